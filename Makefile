@@ -1,8 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
+PEERS := .venv/.peers
+SPEED := tests/benchmarks/speed
+COMPILE := uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate
 
-.PHONY: install demo test lint lock papers scorecard clean
+.PHONY: install demo test lint lock papers scorecard bench clean
 
 install: $(READY)
 
@@ -30,10 +33,21 @@ papers: $(READY)
 scorecard: $(READY)
 	$(BIN)/python -m tests.benchmarks.scorecard
 
-# Needs uv. The lock holds names and versions only, so it works with any package index.
+$(PEERS): $(READY) $(SPEED)/peers.lock $(SPEED)/quix.lock
+	$(BIN)/pip install --quiet --no-deps --requirement $(SPEED)/peers.lock
+	$(BIN)/python -m venv .venv/quix
+	.venv/quix/bin/pip install --quiet --no-deps --requirement $(SPEED)/quix.lock
+	touch $@
+
+# For example: make bench ARGS="engine batch.cox --scale 0.1"
+bench: $(PEERS)
+	$(BIN)/python -m tests.benchmarks.speed $(ARGS)
+
+# Needs uv. The locks hold names and versions only, so they work with any package index.
 lock:
-	uv pip compile --quiet pyproject.toml --all-extras --group dev --universal \
-		--python-version 3.11 --no-header --no-annotate --output-file requirements.lock
+	$(COMPILE) pyproject.toml --all-extras --group dev --output-file requirements.lock
+	$(COMPILE) --group bench --constraints requirements.lock --output-file $(SPEED)/peers.lock
+	$(COMPILE) --group bench-quix --output-file $(SPEED)/quix.lock
 
 clean:
 	rm -rf .venv .hypothesis .mypy_cache .pytest_cache .ruff_cache dist
