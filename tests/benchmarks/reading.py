@@ -16,7 +16,7 @@ import pyarrow.csv
 
 from tocsin.cli.output import print_table
 from tocsin.replay import replay
-from tocsin.replay_plan import Timeline
+from tocsin.replay.plan import Timeline
 from tocsin_connectors.decode import Columns, Decoder
 from tocsin_connectors.files import History, Listener, Reading
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tocsin.errors import UsageError
-from tocsin.replay_plan import Timeline, check_bin, default_bin
+from tocsin.replay.plan import Timeline, check_bin, default_bin
 from tocsin.units import DAY, HOUR, MINUTE, SECOND, WEEK
 
 NOW = 19_700 * DAY

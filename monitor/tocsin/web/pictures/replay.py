@@ -6,7 +6,7 @@ from typing import Any
 
 from tocsin.incident import Incident
 from tocsin.replay import Replayed
-from tocsin.replay_record import Recording, rarest_first
+from tocsin.replay.record import Recording, rarest_first
 from tocsin.units import DAY, SECOND, describe_span, from_datetime
 from tocsin.web import blocks, traces
 from tocsin.web.blocks import Block, Times

@@ -1,12 +1,12 @@
-"""The online detectors over history."""
+"""Reading whole files, and running their events through a new engine."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from tocsin.incident import Change, Incident
-from tocsin.replay_plan import Extent, Timeline, check_bin, default_bin
-from tocsin.replay_record import Recording
+from tocsin.replay.plan import Extent, Timeline, check_bin, default_bin
+from tocsin.replay.record import Recording
 from tocsin.settings import Settings
 from tocsin.units import DAY, format_instant, to_datetime
 from tocsin_connectors.batch import EventBatch

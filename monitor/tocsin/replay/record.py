@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tocsin.incident import Change, Incident
-from tocsin.replay_plan import Extent
+from tocsin.replay.plan import Extent
 from tocsin.settings import Settings
 from tocsin.units import DAY, HOUR, WEEK
 from tocsin_connectors.batch import EventBatch
