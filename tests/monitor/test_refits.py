@@ -10,7 +10,7 @@ import pytest
 
 from tests.monitor.planted import batch, by_group, day, fit, group, lives, material
 from tocsin.refits.cox import CoxStudy
-from tocsin.refits.dmhp import DmhpStudy
+from tocsin.refits.dmhp import DmhpStudy, with_links
 from tocsin.refits.fitting import WorseError, refit
 from tocsin.refits.lives import Lives, covariate, read_lives
 from tocsin.refits.results import Result
@@ -61,6 +61,40 @@ def test_unequal_rates_and_a_daily_rhythm_do_not_pass_for_branching():
     result = fit([group("calm", 4, rate_spread=0.7, daily=1.0)], model="dmhp", clusters=1)
     parameters = result.cohorts[0].parameters
     assert parameters["branching_fast"] + parameters["branching_slow"] < 0.08
+
+
+@pytest.mark.parametrize("types", [1, 6])
+@pytest.mark.parametrize(
+    ("habits", "fast", "slow"),
+    [
+        ({}, 0, 0),
+        ({"drift": 0.5}, 0, 0),
+        ({"branching": 0.5, "lag": HOUR / 5}, 0.5, 0),
+        ({"branching": 0.4, "lag": 2 * HOUR}, 0, 0.4),
+        ({"keys": 1000, "median_rate": 0.01, "branching": 0.5, "lag": HOUR / 5}, 0.5, 0),
+    ],
+)
+def test_keys_of_unequal_rates_show_the_branching_that_they_have(habits, fast, slow, types):
+    events = group("any", 11, **{"median_rate": 5.0, "rate_spread": 0.5} | habits)
+    kinds = np.random.default_rng(0).integers(types, size=len(events)).astype(str)
+    [cohort] = fit([replace(events, type=pa.array(kinds))], model="dmhp", clusters=1).cohorts
+    found = cohort.parameters
+    assert found["branching_fast"] == pytest.approx(fast, abs=0.04)
+    assert found["branching_slow"] == pytest.approx(slow, abs=0.07)
+    assert found["baseline"] == pytest.approx(cohort.risk * (1 - fast - slow), rel=0.15)
+
+
+def test_only_the_true_link_between_types_is_kept_where_rates_are_unequal():
+    causes = group("any", 12, median_rate=3.0, rate_spread=0.5)
+    random = np.random.default_rng(0)
+    some = causes.take(random.random(len(causes)) < 0.6)
+    lags = random.exponential(HOUR / 5, len(some)).astype(int)
+    retries = batch(some.time + lags, some.key[0].to_pylist(), "retry")
+    result = fit([causes, retries], model="dmhp", clusters=1)
+    assert result.cohorts[0].summary.endswith("mostly retry by error")
+    assert with_links(result).infectivity_[0] == pytest.approx(
+        np.array([[0, 0], [0.6, 0]]), abs=0.04
+    )
 
 
 def test_incidents_do_not_teach_the_branching():

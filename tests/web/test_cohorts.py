@@ -52,6 +52,8 @@ def result_of(name, model):
     window = {"start": START, "end": START + 30 * DAY, "fitted_at": START, "events": 1000}
     rest = {"choices": {}, "cohorts_named": 9, "findings": [], "warnings": []}
     kind, fitted = REFITS[name]["model"], model.to_dict()
+    if kind == "dmhp":
+        fitted["links"] = model.branching_.tolist()
     return Result(version=1, model=kind, cohorts=cohorts, fitted=fitted, **window, **rest)
 
 

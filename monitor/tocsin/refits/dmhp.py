@@ -1,9 +1,13 @@
 """Cohorts by how events set each other off."""
 
 from concurrent.futures import Executor
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from tocsin.refits.branching import branching
 from tocsin.refits.results import BRANCHING, Result
 from tocsin.refits.rhythm import Rhythm
 from tocsin.refits.study import Material, Traits, figure
@@ -14,10 +18,47 @@ from tocsin_models.dmhp import DMHP
 from tocsin_models.online.detectors import hawkes
 from tocsin_models.sequences import Sequences
 
-# Per bin. It takes up unequal and drifting levels, which the detector leaves to its baseline and
-# which would otherwise pass for branching.
+# Per bin. It takes up drifting levels, which the detector leaves to its baseline and which would
+# otherwise pass for branching.
 _LEVEL_DECAY = 0.05
 _NEWCOMER_NATS = 7.0
+
+
+class _Fit:
+    """A mixture, which sorts the keys, and what sets off what among each cluster's members."""
+
+    def __init__(self, mixture: DMHP, sequences: Sequences) -> None:
+        self.mixture, self._sequences = mixture, sequences
+
+    @cached_property
+    def links(self) -> Floats:
+        """By cluster, triggered type, trigger and kernel."""
+        return self._branching(self._sequences)
+
+    @cached_property
+    def weights(self) -> Floats:
+        """By cluster and kernel, for all types as one: many faint links can add up to much."""
+        sequences = self._sequences
+        untyped = replace(sequences, types=np.zeros_like(sequences.types), type_names=[0])
+        return (self._branching(untyped) if sequences.type_names[1:] else self.links)[:, 0, 0]
+
+    def to_dict(self) -> dict[str, Any]:
+        return self.mixture.to_dict() | {"links": self.links.tolist()}
+
+    def _branching(self, sequences: Sequences) -> Floats:
+        labels, decays = self.mixture.labels_, np.asarray(self.mixture.decays_)
+        clusters = range(self.mixture.n_clusters_)
+        found = np.array([branching(sequences, labels == each, decays) for each in clusters])
+        found[..., len(BRANCHING) :] = 0
+        return found
+
+
+def with_links(result: Result) -> DMHP:
+    """The result's mixture, with the branching that its cohorts are described by, to draw."""
+    model = DMHP.from_dict(result.fitted)
+    model.branching_ = np.array(result.fitted["links"])
+    model.infectivity_ = model.branching_.sum(axis=-1)
+    return model
 
 
 class DmhpStudy:
@@ -44,7 +85,7 @@ class DmhpStudy:
         self._days = self._rhythm.days(window.times)
         self._cuts = self._cut_incidents()
 
-    def fit(self, until: int, executor: Executor | None) -> DMHP:
+    def fit(self, until: int, executor: Executor | None) -> _Fit:
         model = DMHP(
             **self._material.config.cluster_options(),
             min_cluster_size=2,
@@ -53,35 +94,32 @@ class DmhpStudy:
             period=None,
             random_state=self._material.seed,
         )
-        return model.fit(self._sequences(self._everyone, until), executor=executor)
+        sequences = self._sequences(self._everyone, until)
+        return _Fit(model.fit(sequences, executor=executor), sequences)
 
-    def revive(self, result: Result) -> DMHP:
-        return DMHP.from_dict(result.fitted)
+    def revive(self, result: Result) -> _Fit:
+        return _Fit(DMHP.from_dict(result.fitted), self._sequences(self._everyone, self.end))
 
-    def log_likelihood(self, model: DMHP, units: Bools, until: int) -> float:
+    def log_likelihood(self, model: _Fit, units: Bools, until: int) -> float:
         sequences = self._sequences(units, until)
-        return model.score(sequences) * len(sequences) if len(sequences) else 0.0
+        return model.mixture.score(sequences) * len(sequences) if len(sequences) else 0.0
 
-    def memberships(self, model: DMHP) -> Floats:
-        return model.memberships_
+    def memberships(self, model: _Fit) -> Floats:
+        return model.mixture.memberships_
 
-    def describe(self, model: DMHP, cluster: int, members: Bools) -> Traits:
-        window = self._window
+    def describe(self, model: _Fit, cluster: int, members: Bools) -> Traits:
+        window, types = self._window, self._window.type_names
         rate = self._counts[members].sum() / ((self.end - self._starts[members]) / DAY).sum()
-        mix = np.bincount(window.types[members[window.owners]], minlength=len(model.types_))
-        # By triggered type, trigger and kernel: the share of all events that arise this way.
-        links = model.branching_[cluster] * (mix / max(mix.sum(), 1))[:, None]
-        links = links[:, :, : len(BRANCHING)]
-        summary = f"{figure(rate)} events a key a day, {links.sum():.0%} set off by earlier ones"
-        strengths = links.sum(axis=2)
-        if len(model.types_) > 1 and strengths.max() >= 0.05:
+        share = min(float(model.weights[cluster].sum()), 1.0)
+        summary = f"{figure(rate)} events a key a day, {share:.0%} set off by earlier ones"
+        mix = np.bincount(window.types[members[window.owners]], minlength=len(types))
+        # By triggered type and trigger: the share of all events that arise this way.
+        strengths = model.links[cluster].sum(axis=2) * mix / max(mix.sum(), 1)
+        if len(types) > 1 and strengths.max() >= 0.05:
             effect, cause = np.unravel_index(strengths.argmax(), strengths.shape)
-            summary += f"; mostly {model.types_[effect]} by {model.types_[cause]}"
-        parameters = {
-            "baseline": float(model.baseline_[cluster].sum()),
-            **dict(zip(BRANCHING, links.sum(axis=(0, 1)).tolist(), strict=True)),
-        }
-        return Traits(float(rate), parameters, summary)
+            summary += f"; mostly {types[effect]} by {types[cause]}"
+        weights = dict(zip(BRANCHING, model.weights[cluster].tolist(), strict=False))
+        return Traits(float(rate), {"baseline": float(rate) * (1 - share), **weights}, summary)
 
     def _sequences(self, units: Bools, until: int) -> Sequences:
         end = float(self._rhythm.days(until))

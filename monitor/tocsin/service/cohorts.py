@@ -26,17 +26,14 @@ class _Loaded:
     @cached_property
     def picture(self) -> list[Block]:
         # The estimators are slow to load, and most services never show one.
-        from tocsin import DMHP, CoxMixture, RKMeans
+        from tocsin import CoxMixture, RKMeans
+        from tocsin.refits.dmhp import with_links
         from tocsin.web.pictures import cox, dmhp, rkmeans
 
         result, times = self.result, self._times
         names = {cohort.index: cohort.id for cohort in result.cohorts}
         if result.model == "dmhp":
-            model = DMHP.from_dict(result.fitted)
-            # A refit's slowest kernel only takes up the keys' unequal levels.
-            model.branching_[..., model.mean_lags_.argmax()] = 0
-            model.infectivity_ = model.branching_.sum(axis=-1)
-            return dmhp.picture(model, names, times)
+            return dmhp.picture(with_links(result), names, times)
         if result.model == "cox":
             return cox.picture(CoxMixture.from_dict(result.fitted), names, times)
         window = result.start / DAY, (result.end - result.start) / DAY
