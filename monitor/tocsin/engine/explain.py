@@ -148,10 +148,13 @@ def _summary(incident: Incident, span: float) -> str:
         f"{events} in {describe_span(span)} where {usual} {'is' if usual == '1' else 'are'} usual"
     )
     if incident.top_keys:
-        names = ("/".join(part["key"].values()) for part in incident.top_keys[:3])
-        summary += f", over all keys; most of all {', '.join(names)}"
+        columns = "/".join(incident.top_keys[0]["key"])
+        *others, last = ("/".join(part["key"].values()) for part in incident.top_keys[:3])
+        names = f"{', '.join(others)} and {last}" if others else last
+        summary += f", over all keys; led by {columns} {names}"
     if incident.types and incident.types[0]["observed"] > observed / 2:
-        summary += f"; mostly {incident.types[0]['type']}"
+        name = incident.types[0]["type"]
+        summary += f"; mostly {name}" if name[:1].isalpha() else f"; mostly type {name}"
     if incident.branching:
         summary += "; events seem to set each other off"
     return summary

@@ -20,6 +20,8 @@ class EngineStatus:
     buffered_rows: int
     bins_closed: int
     warming_up: bool
+    warmed: float
+    """The share of the warm-up that has passed."""
     thresholds: dict[str, float]
     """The score at which each detector reports a rise."""
     keys_come_and_go: bool
