@@ -9,8 +9,11 @@ import statistics
 import sys
 import time
 from dataclasses import dataclass
+from functools import wraps
 from pathlib import Path
 from typing import Any, NamedTuple
+
+from threadpoolctl import threadpool_limits
 
 TOCSIN = Path(sys.executable).with_name("tocsin")
 # Quix Streams pins an older confluent-kafka, so `make bench` gives it an environment of its own.
@@ -98,6 +101,17 @@ class Run:
 def _median(timings):
     cpu, wall, answers = zip(*timings, strict=True)
     return Timing(statistics.median(cpu), statistics.median(wall), answers[-1])
+
+
+def one_thread(row):
+    """Hold BLAS to one thread, whose idle spinning would count against whoever called it."""
+
+    @wraps(row)
+    def limited(run):
+        with threadpool_limits(1):
+            yield from row(run)
+
+    return limited
 
 
 def duration(seconds):

@@ -1,0 +1,186 @@
+"""The engine with its defaults: every detector, the baseline and calibration."""
+
+import math
+import re
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from functools import partial
+from multiprocessing import get_context
+from pathlib import Path
+
+import numba
+import numpy as np
+import pyarrow as pa
+
+from tests.benchmarks.speed import stream
+from tests.benchmarks.speed.harness import Figure, duration, faster, require, timed
+from tests.benchmarks.speed.stream import BIN_WIDTH, BINS, SETTINGS, START
+from tocsin.engine import Engine
+from tocsin_connectors.batch import EventBatch
+
+FLOOR_KEYS = 100_000
+FOCUS_KEYS = 200
+FOCUS_THRESHOLD = 15.0
+MANY_KEYS = 1_000_000
+SETTLING_BINS = 100
+
+
+def feed(engine, events):
+    """Hand over batches as a source would, closing bins as time passes."""
+    for batch in events.batches():
+        engine.add(batch)
+        engine.advance(int(batch.time[-1]))
+
+
+def watch(events):
+    engine = Engine(SETTINGS)
+    feed(engine, events)
+    engine.finish()
+    return engine.status()
+
+
+def _warm_up():
+    watch(stream.simulate(10_000, 10))
+
+
+def _require_all_seen(status, events):
+    keys = np.count_nonzero(np.bincount(events.key))
+    require(status.keys == keys, f"the engine holds {status.keys:,} keys of {keys:,}")
+    require(status.bins_closed == BINS, f"the engine closed {status.bins_closed} bins of {BINS}")
+
+
+def _name(events):
+    return f"Engine, {len(events.time):,} events, {events.key.max() + 1:,} keys"
+
+
+@numba.njit
+def _floor_loop(times, keys):
+    """The least that a detector of excitation could do: one exp and one log an event."""
+    state, total = np.zeros((FLOOR_KEYS, 2)), 0.0
+    for index in range(len(times)):
+        key, now = keys[index], (times[index] - START) / (BINS * BIN_WIDTH)
+        faded = state[key, 0] * math.exp(state[key, 1] - now)
+        total += math.log(1.0 + faded)
+        state[key, 0], state[key, 1] = faded + 1.0, now
+    return total
+
+
+def floor(run):
+    events = stream.for_run(run)
+    keys = np.random.default_rng(0).integers(0, FLOOR_KEYS, len(events.time))
+    _warm_up()
+    _floor_loop(events.time[:10], keys[:10])
+    ours, least = run.race(
+        partial(watch, events), partial(_floor_loop, events.time, keys), repeats=3, warm_up=False
+    )
+    _require_all_seen(ours.answer, events)
+    rates = [len(keys) / timing.cpu / 1e6 for timing in (ours, least)]
+    detail = "{:.2f} against {:.0f} million events a second".format(*rates)
+    measure = "times the floor loop's CPU time"
+    yield Figure(_name(events), measure, ours.cpu / least.cpu, at_most=15, detail=detail)
+
+
+def _bin_counts(events):
+    cells = events.key * BINS + (events.time - START) // BIN_WIDTH
+    return np.bincount(cells, minlength=(events.key.max() + 1) * BINS).reshape(-1, BINS)
+
+
+def _run_focus(counts):
+    """Each detector is told its key's true rate, which is FOCuS's fastest form."""
+    from changepoint_online import Focus, Poisson
+
+    usual = Poisson(stream.EVENTS / stream.KEYS / BINS)
+    for series in counts.tolist():
+        detector = Focus(usual)
+        for count in series:
+            detector.update(count)
+            if detector.statistic() > FOCUS_THRESHOLD:
+                detector = Focus(usual)
+
+
+def focus(run):
+    events = stream.for_run(run)
+    counts = _bin_counts(events)
+    sample = counts[:FOCUS_KEYS]
+    _warm_up()
+    _run_focus(sample[:1])
+    contenders = partial(watch, events), partial(_bin_counts, events), partial(_run_focus, sample)
+    ours, binning, sampled = run.race(*contenders, repeats=3, warm_up=False)
+    _require_all_seen(ours.answer, events)
+    theirs = sampled._replace(cpu=binning.cpu + sampled.cpu * len(counts) / len(sample))
+    remark = f"FOCuS is timed on {len(sample)} keys and scaled up"
+    yield faster(_name(events), "one FOCuS a key", ours, theirs, 20, remark)
+
+
+def growth(run):
+    events, keys = run.sized(stream.EVENTS // 10), run.sized(stream.KEYS)
+    sizes = {
+        "events": (10 * events, keys),
+        "keys": (events, 10 * keys),
+        "events and keys": (10 * events, 10 * keys),
+    }
+    streams = [stream.simulate(*size) for size in [(events, keys), *sizes.values()]]
+    _warm_up()
+    small, *larger = run.race(*(partial(watch, each) for each in streams), repeats=1, warm_up=False)
+    for name, large in zip(sizes, larger, strict=True):
+        detail = f"{duration(large.cpu)} against {duration(small.cpu)}"
+        measure = f"times the CPU time for ten times the {name}"
+        yield Figure(_name(streams[0]), measure, large.cpu / small.cpu, at_most=12, detail=detail)
+
+
+def _hold(keys):
+    """The keys held, their bytes of saved state, and this process's peak of resident bytes."""
+    events = stream.simulate(3 * keys, keys, SETTLING_BINS)
+    events.key[::3] = np.random.default_rng(0).permutation(keys)
+    engine = Engine(SETTINGS)
+    feed(engine, events)
+    engine.finish()
+    state = sum(array.nbytes for array in engine.snapshot().values())
+    # getrusage would carry over the parent's peak.
+    peak = re.search(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text())[1]
+    return engine.status().keys, state, 1024 * int(peak)
+
+
+def memory(run):
+    keys = run.sized(MANY_KEYS)
+    _warm_up()
+    with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as fresh:
+        held, state, peak = fresh.submit(_hold, keys).result()
+    require(held == keys, f"the engine holds {held:,} keys of {keys:,}")
+    work = f"Engine, {keys:,} keys"
+    yield Figure(work, "bytes of state a key", state / keys, at_most=2000)
+    yield Figure(work, "GB resident at the peak", peak / 1e9, at_most=3, detail="the whole process")
+
+
+def _close(engine, batch, end):
+    engine.add(batch)
+    engine.advance(end)
+
+
+def idle(run):
+    """The idle keys have one event each, early on. Both engines then close the same bins."""
+    active, sleepers = 1000, run.sized(MANY_KEYS)
+    events = stream.simulate(active * stream.EVENTS // stream.KEYS, active)
+    early = stream.simulate(sleepers, 1, bins=10, seed=1).time
+    _warm_up()
+    crowded, alone = (Engine(replace(SETTINGS, max_keys=sleepers + active)) for _ in range(2))
+    crowded.add(EventBatch(early, (pa.array(active + np.arange(sleepers)),)))
+    ends = START + BIN_WIDTH * np.arange(1, BINS + 1)
+    cuts = np.searchsorted(events.time, ends[:-1])
+    costs = []
+    for time, key, end in zip(*(np.split(each, cuts) for each in events), ends, strict=True):
+        work = partial(_close, batch=EventBatch(time, (pa.array(key),)), end=int(end))
+        costs.append([timed(partial(work, engine)).cpu for engine in (crowded, alone)])
+    require(crowded.status().keys == sleepers + active, "the engine forgot some idle keys")
+    settled = np.array(costs[SETTLING_BINS:])
+    slow, fast = settled.mean(axis=0)
+    detail = (
+        f"a mean of {duration(slow)} against {duration(fast)}; at worst {{}} against {{}}".format(
+            *map(duration, settled.max(axis=0))
+        )
+    )
+    work = f"Closing a bin of {active:,} keys beside {sleepers:,} idle ones"
+    yield Figure(work, "times the CPU time without them", slow / fast, at_most=1.2, detail=detail)
+
+
+ROWS = (floor, focus, growth, memory, idle)
