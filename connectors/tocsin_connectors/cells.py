@@ -75,12 +75,14 @@ def as_text(cells: pa.Array) -> pa.Array:
         text = cells.cast(pa.string())
     except pa.ArrowException:
         text = text_array(cells.to_pylist())
-    return pc.utf8_trim_whitespace(text)
+    # Every space is below "!" or beyond ASCII, which is below zero as a signed byte.
+    has_no_space = _own_bytes(text).view(np.int8).min(initial=127) > ord(" ")
+    return text if has_no_space else pc.utf8_trim_whitespace(text)
 
 
 def narrowed(text: pa.Array) -> pa.Array:
     """The text with full-width digits and signs as ASCII."""
-    if text_bytes(text)[0].max(initial=0) < 128:
+    if _own_bytes(text).max(initial=0) < 128:
         return text
     wide = pc.match_substring_regex(text, "[\uff10-\uff19]")
     return pc.if_else(wide, pc.utf8_normalize(text, "NFKC"), text)
@@ -151,11 +153,19 @@ def decimal_sign_shown(text: pa.Array) -> str | None:
 
 def text_bytes(text: pa.Array) -> tuple[NDArray[np.uint8], NDArray[np.int32]]:
     """The bytes of a text column, end to end, and the offset of each cell and of the end."""
+    bounds = _offsets(text)
+    return _own_bytes(text), bounds - bounds[0] if bounds[0] else bounds
+
+
+def _offsets(text: pa.Array) -> NDArray[np.int32]:
     if not len(text):
-        return np.empty(0, np.uint8), np.zeros(1, np.int32)
-    _, offsets, data = text.buffers()
-    bounds = np.frombuffer(offsets, np.int32, len(text) + 1, 4 * text.offset)
-    return np.frombuffer(data or b"", np.uint8)[bounds[0] : bounds[-1]], bounds - bounds[0]
+        return np.zeros(1, np.int32)
+    return np.frombuffer(text.buffers()[1], np.int32, len(text) + 1, 4 * text.offset)
+
+
+def _own_bytes(text: pa.Array) -> NDArray[np.uint8]:
+    bounds = _offsets(text)
+    return np.frombuffer(text.buffers()[2] or b"", np.uint8)[bounds[0] : bounds[-1]]
 
 
 def quoted(cells: pa.Array, row: int) -> str:

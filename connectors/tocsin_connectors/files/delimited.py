@@ -10,11 +10,13 @@ from collections.abc import Iterator, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
+from numpy.typing import NDArray
 
-from tocsin_connectors.cells import EITHER_SIGN
+from tocsin_connectors.cells import EITHER_SIGN, text_bytes
 from tocsin_connectors.decode.events import Rejection
 from tocsin_connectors.errors import InputError
 from tocsin_connectors.files.header import Dialect, find_dialect
@@ -88,16 +90,22 @@ class BlockParser:
         except pa.ArrowInvalid:
             return None
         columns = {at: _one_array(table[at]) for at in kept}
-        if _has_blank_row(list(columns.values())) or self._may_hold_header(columns):
+        if self._may_hold_other_than_data(columns):
             return None
         cells = {name: columns[str(position)] for name, position in self._wanted.items()}
         lines = cache(lambda: self._line_numbers(block, len(table)))
         return Rows(cells, len(table), lambda row: lines()[row], block.share_done), b""
 
-    def _may_hold_header(self, columns: dict[str, pa.Array]) -> bool:
-        position, cells = next(iter(columns.items()))
-        names = pa.array({self._header[int(position)], *filter(None, self._header)})
-        return bool(pc.any(pc.is_in(pc.utf8_trim_whitespace(cells), names)).as_py())
+    def _may_hold_other_than_data(self, columns: dict[str, pa.Array]) -> bool:
+        """Whether a row is blank, or may be the header again."""
+        position, first = next(iter(columns.items()))
+        names = {self._header[int(position)], *filter(None, self._header)}
+        suspects = _may_be_blank_or_among(first, names)
+        if not len(suspects):
+            return False
+        cells = [pc.utf8_trim_whitespace(column.take(suspects)) for column in columns.values()]
+        blank = sum(pc.binary_length(column).to_numpy() for column in cells) == 0
+        return bool(np.any(blank) or pc.any(pc.is_in(cells[0], pa.array(names))).as_py())
 
     def _is_header_again(self, cells: list[str], line: int) -> bool:
         """Files that were joined end to end repeat their header."""
@@ -180,13 +188,14 @@ def _one_array(column: pa.ChunkedArray) -> pa.Array:
     return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
 
 
-def _has_blank_row(columns: list[pa.Array]) -> bool:
-    blank = True
-    for cells in columns:
-        blank = pc.and_(blank, pc.or_(pc.equal(cells, ""), pc.utf8_is_space(cells)))
-        if not pc.any(blank).as_py():
-            return False
-    return True
+def _may_be_blank_or_among(cells: pa.Array, names: set[str]) -> NDArray[np.intp]:
+    """The rows that their first byte does not clear. In most files there is none."""
+    data, bounds = text_bytes(cells)
+    suspect = np.ones(256, np.bool_)
+    suspect[ord("!") : 128] = False
+    suspect[[name.encode()[0] for name in names if name]] = True
+    initials = data.take(bounds[:-1], mode="clip") if len(data) else np.zeros(len(cells), np.uint8)
+    return np.flatnonzero(suspect.take(initials) | (bounds[1:] == bounds[:-1]))
 
 
 class DelimitedSource(Source):

@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import IO
 
 import numpy as np
@@ -43,13 +44,12 @@ class Sorter:
 
     def _sort_held(self, size: int) -> Iterator[EventBatch]:
         held, self._held, self._held_bytes = self._held, [], 0
-        times = np.concatenate([batch.time for batch in held] or [np.empty(0, np.int64)])
-        if (times[1:] >= times[:-1]).all():
+        if _are_in_order(held):
             for batch in held:
                 yield from (batch.take(slice(at, at + size)) for at in range(0, len(batch), size))
             return
         whole = EventBatch.concat(held)
-        del held, times
+        del held
         order = np.argsort(whole.time, kind="stable")
         yield from (whole.take(order[at : at + size]) for at in range(0, len(order), size))
 
@@ -70,6 +70,11 @@ class Sorter:
                 "set TMPDIR to a folder with more room"
             ) from None
         self._runs.append(_read_run(file, model))
+
+
+def _are_in_order(batches: list[EventBatch]) -> bool:
+    joints = all(before.time[-1] <= after.time[0] for before, after in pairwise(batches))
+    return joints and all((batch.time[1:] >= batch.time[:-1]).all() for batch in batches)
 
 
 def _to_arrow(batch: EventBatch) -> pa.RecordBatch:

@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 
 from tocsin_connectors.errors import InputError
@@ -160,11 +161,16 @@ class InputFile:
             if end:
                 lines = b"".join((pending, memoryview(data)[:end]))
                 yield make_block(lines, line, share, self.longest_line)
-                pending, line = b"", line + lines.count(b"\n")
+                pending, line = b"", line + _count_lines(lines)
             # Of a line that is already too long, only that fact is kept.
             pending = (pending + data[end:])[: self.longest_line + 1]
         if pending:
             yield make_block(pending + b"\n", line, 1.0, self.longest_line)
+
+
+def _count_lines(data: bytes) -> int:
+    """Several times as fast as `bytes.count`."""
+    return int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
 
 
 def make_block(data: bytes, first_line: int, share_done: float, longest: int) -> Block:

@@ -58,7 +58,7 @@ class Timeline:
     def add(self, times: Ints) -> None:
         """Take in more rows."""
         self._rows += len(times)
-        stamps, rows_at = map(_both_ends, np.unique(times, return_counts=True))
+        stamps, rows_at = _outermost(times)
         stamps, places = np.unique(np.concatenate([self._stamps, stamps]), return_inverse=True)
         rows_at = np.bincount(places, np.concatenate([self._rows_at, rows_at])).astype(np.int64)
         self._stamps, self._rows_at = _both_ends(stamps), _both_ends(rows_at)
@@ -72,6 +72,15 @@ class Timeline:
         rows = self._rows - int(rows_at[:start].sum() + rows_at[end:].sum())
         grid = _grid(np.diff(stamps[start:end]))
         return Extent(int(stamps[start]), int(stamps[end - 1]), rows, strays, *grid)
+
+
+def _outermost(times: Ints) -> tuple[Ints, Ints]:
+    """The earliest and latest distinct stamps, and how many rows have each."""
+    ordered = times if (times[1:] >= times[:-1]).all() else np.sort(times)
+    is_last = np.ones(len(ordered), bool)
+    is_last[:-1] = ordered[1:] != ordered[:-1]
+    stamps = ordered[_both_ends(np.flatnonzero(is_last))]
+    return stamps, ordered.searchsorted(stamps, "right") - ordered.searchsorted(stamps)
 
 
 def _both_ends(values: Ints) -> Ints:
