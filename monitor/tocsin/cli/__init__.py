@@ -13,6 +13,7 @@ from typing import Any
 import click
 
 from tocsin.cli.output import printable, warn
+from tocsin.cli.startup import start_lean
 from tocsin.errors import UsageError
 from tocsin_connectors.errors import InputError
 from tocsin_models.errors import DataError
@@ -53,6 +54,8 @@ tocsin.add_command(
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the command line. Exits with 0 when done, and with 2 on bad usage, config or input."""
+    if arguments is None and sys.argv[1:2] == ["replay"]:
+        start_lean()
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: warn(str(message))
         try:
