@@ -1,13 +1,4 @@
-"""Alerts: the `[notify]` table, the outbox rows for a change, and the threads that deliver them.
-
-delivery = Delivery(config.notify, store, monitors=config.monitors)
-delivery.start()
-rows = [row for change in changes for row in delivery.messages(change, url=...)]
-store.commit(Checkpoint(..., incidents=[c.incident.to_dict() for c in changes], outbox=rows))
-delivery.wake()
-...
-delivery.stop()
-"""
+"""Alerts: the `[notify]` table, the outbox rows for a change, and the threads that deliver them."""
 
 import hashlib
 import logging
@@ -23,11 +14,10 @@ import msgspec
 
 from tocsin.errors import UsageError
 from tocsin.incident import Change, Incident
-from tocsin.shards.couriers import courier_makers
 from tocsin.units import SECOND, parse_span
-from tocsin_connectors.notify.alertmanager import API_PATH, Timing
+from tocsin_connectors.notify.alertmanager import API_PATH, AlertmanagerCourier, Timing
 from tocsin_connectors.notify.alerts import check_labels
-from tocsin_connectors.notify.courier import Courier, DestinationStats
+from tocsin_connectors.notify.courier import Courier, DestinationStats, NoticeCourier
 from tocsin_connectors.notify.endpoint import Endpoint
 from tocsin_connectors.notify.targets import HttpTarget, KafkaTarget
 from tocsin_connectors.notify.webhooks import JsonWebhook, SlackWebhook
@@ -40,6 +30,7 @@ log = logging.getLogger(__name__)
 
 _KINDS = ("alertmanager", "webhook", "slack", "kafka")
 _NOTICE_VERSION = 1
+_SECONDS_TO_RENEW = 1.0
 _COHORT_LABELS = {"alertname": "TocsinCohortChange", "severity": "info"}
 
 
@@ -113,6 +104,7 @@ class Delivery:
     ) -> None:
         self._lease = lease
         self._stopped = threading.Event()
+        self._keeper = threading.Thread(target=self._keep_lease, daemon=True)
         self._config = config
         self._store = store
         self._monitors = frozenset(monitors)
@@ -175,7 +167,7 @@ class Delivery:
         for courier in self._couriers.values():
             courier.start()
         if self._lease:
-            threading.Thread(target=self._keep, args=[self._lease], daemon=True).start()
+            self._keeper.start()
 
     def wake(self) -> None:
         """Call after a commit that held outbox rows."""
@@ -191,6 +183,9 @@ class Delivery:
             if courier.is_alive():
                 courier.join(max(deadline - time.monotonic(), 0))
         self._stopped.set()
+        # A renewal that is under way would take the lease again just after its release.
+        if self._keeper.is_alive():
+            self._keeper.join(_SECONDS_TO_RENEW)
         if self._lease and self._lease.held:
             self._lease.release()
 
@@ -207,25 +202,24 @@ class Delivery:
             snapshots.append(stats)
         return snapshots
 
-    def _keep(self, lease: Lease) -> None:
-        while not self._stopped.is_set():
-            lease.renew()
-            self._stopped.wait(1)
+    def _keep_lease(self) -> None:
+        while self._lease and not self._stopped.is_set():
+            self._lease.renew()
+            self._stopped.wait(_SECONDS_TO_RENEW)
 
     def _courier(self, name: str, kind: str, target: HttpTarget | KafkaTarget) -> Courier:
-        outbox = self._store.outbox
+        common = (name, self._store.outbox, self._lease)
         timeout = parse_span(self._config.timeout) / SECOND
-        notices, alerts = courier_makers(self._lease)
         if isinstance(target, KafkaTarget):
             from tocsin_connectors.notify.topic import TopicDestination
 
-            return notices(name, outbox, TopicDestination(target, timeout))
+            return NoticeCourier(*common, TopicDestination(target, timeout))
         if kind == "alertmanager":
             timing = Timing(parse_span(self._config.resend), parse_span(self._config.hold))
             endpoint = Endpoint(target, timeout, API_PATH)
-            return alerts(name, outbox, endpoint, timing, self._monitors)
+            return AlertmanagerCourier(*common, endpoint, timing, self._monitors)
         webhook = SlackWebhook if kind == "slack" else JsonWebhook
-        return notices(name, outbox, webhook(target, timeout))
+        return NoticeCourier(*common, webhook(target, timeout))
 
 
 def _message_id(change: Change) -> str:

@@ -1,6 +1,7 @@
 """Two workers that deliver from one outbox."""
 
 from contextlib import ExitStack
+from threading import Event
 
 import pytest
 
@@ -64,3 +65,23 @@ def test_a_worker_that_loses_the_lease_amid_its_messages_sends_no_more_of_them(s
     wait_until(lambda: len(store.outbox.rows(status="delivered")) == 5)
     assert stalled.stats()[0].delivered == 1
     assert len({body["id"] for body in hook.bodies}) == 5
+
+
+def test_a_worker_that_stops_amid_a_renewal_leaves_the_lease_free(scene, monkeypatch):
+    store, _, start = scene
+    lease, workers = store.lease("delivery", 600), []
+    renew, begun, renewed = lease.renew, Event(), Event()
+
+    def slow_renewal():
+        begun.set()
+        wait_until(lambda: workers and workers[0]._stopped.is_set())
+        renew()
+        renewed.set()
+
+    monkeypatch.setattr(lease, "renew", slow_renewal)
+    monkeypatch.setattr("tocsin.delivery._SECONDS_TO_RENEW", 60)
+    workers.append(start("webhook", lease))
+    begun.wait()
+    workers[0].stop()
+    renewed.wait()
+    assert store.lease("delivery", 600).renew()

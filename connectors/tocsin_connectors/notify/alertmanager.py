@@ -11,7 +11,7 @@ from tocsin_connectors.notify.alerts import alert
 from tocsin_connectors.notify.courier import Courier, back_off
 from tocsin_connectors.notify.destination import DeliveryError, Notice, RefusedError
 from tocsin_connectors.notify.endpoint import Endpoint
-from tocsin_connectors.store import Outbox, OutboxRow, StoreError
+from tocsin_connectors.store import Lease, Outbox, OutboxRow, StoreError
 from tocsin_connectors.store.outbox import Outcome
 from tocsin_connectors.store.records import now
 
@@ -47,11 +47,12 @@ class AlertmanagerCourier(Courier):
         self,
         name: str,
         outbox: Outbox,
+        lease: Lease | None,
         endpoint: Endpoint,
         timing: Timing,
         monitors: Collection[str],
     ) -> None:
-        super().__init__(name, outbox)
+        super().__init__(name, outbox, lease)
         self._endpoint = endpoint
         self._timing = timing
         self._monitors = monitors
@@ -65,6 +66,9 @@ class AlertmanagerCourier(Courier):
 
     def _close(self) -> None:
         self._endpoint.close()
+
+    def _take_over(self) -> None:
+        self._active, self._loaded, self._resend_at = {}, False, 0.0
 
     def _load(self) -> None:
         self._active = {

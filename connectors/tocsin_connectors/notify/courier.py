@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from tocsin_connectors.notify.destination import DeliveryError, Destination, RefusedError
-from tocsin_connectors.store import Outbox, OutboxRow, StoreError
+from tocsin_connectors.store import Lease, Outbox, OutboxRow, StoreError
 from tocsin_connectors.store.outbox import Outcome
 from tocsin_connectors.store.records import now
 
@@ -18,6 +18,7 @@ log = logging.getLogger("tocsin.delivery")
 _FIRST_PAUSE = 0.5
 _LONGEST_PAUSE = 30.0
 _LOOK_AGAIN = 5.0
+_LOOK_AGAIN_IF_SHARED = 1.0  # Other workers' commits wake nobody here.
 _ROWS_AT_ONCE = 256
 
 
@@ -46,13 +47,15 @@ def back_off(failures: int) -> float:
 class Courier(threading.Thread, ABC):
     """Delivers each message at least once, and those of one incident in order.
 
-    A message that fails is tried again for ever, but holds up only its own incident.
+    A message that fails is tried again for ever, but holds up only its own incident. With a
+    `lease`, it delivers only while that is held.
     """
 
-    def __init__(self, name: str, outbox: Outbox) -> None:
+    def __init__(self, name: str, outbox: Outbox, lease: Lease | None) -> None:
         super().__init__(name=f"tocsin-{name}", daemon=True)
         self.stats = DestinationStats(name)
         self._outbox = outbox
+        self._lease, self._term = lease, 0
         self._woken = threading.Event()
         self._stop_by: float | None = None
         self._unrecorded: list[Outcome] = []
@@ -74,7 +77,7 @@ class Courier(threading.Thread, ABC):
         while not self._out_of_time():
             self._woken.clear()
             finishing = self._stop_by is not None
-            rest = min(self._guarded(step) for step in self._steps())
+            rest = min(map(self._in_turn, self._steps()))
             if finishing and rest > 0:
                 break
             self._woken.wait(rest)
@@ -91,6 +94,19 @@ class Courier(threading.Thread, ABC):
     @abstractmethod
     def _close(self) -> None:
         """Drop any connection."""
+
+    def _take_over(self) -> None:
+        """Forget what another worker may have changed while it had the lease."""
+
+    def _in_turn(self, step: Callable[[], float]) -> float:
+        if self._lease is None:
+            return self._guarded(step)
+        if not self._lease.held:
+            return _LOOK_AGAIN_IF_SHARED
+        if self._term != self._lease.term:
+            self._term = self._lease.term
+            self._take_over()
+        return min(self._guarded(step), _LOOK_AGAIN_IF_SHARED)
 
     def _out_of_time(self) -> bool:
         return self._stop_by is not None and time.monotonic() > self._stop_by
@@ -121,6 +137,8 @@ class Courier(threading.Thread, ABC):
 
     def _attempt(self, rows: Sequence[OutboxRow], send: Callable[[], None]) -> bool:
         """Make one request for these rows. The caller settles them if it succeeds."""
+        if self._lease and not (self._lease.held and self._term == self._lease.term):
+            return False  # Rows that were read before a stall may have been delivered since.
         try:
             send()
         except DeliveryError as error:
@@ -173,8 +191,10 @@ class Courier(threading.Thread, ABC):
 class NoticeCourier(Courier):
     """For a destination that takes each notice once."""
 
-    def __init__(self, name: str, outbox: Outbox, destination: Destination) -> None:
-        super().__init__(name, outbox)
+    def __init__(
+        self, name: str, outbox: Outbox, lease: Lease | None, destination: Destination
+    ) -> None:
+        super().__init__(name, outbox, lease)
         self._destination = destination
 
     def _deliver(self, rows: Sequence[OutboxRow]) -> None:
