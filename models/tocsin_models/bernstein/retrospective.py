@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 
 from tocsin_models.arrays import Floats
 from tocsin_models.bernstein.kernels import bernstein_log_bound, bernstein_threshold
@@ -161,6 +160,8 @@ def _bounded_segments(events: Floats, plan: _Plan) -> list[Segment]:
 
 
 def _exact_segments(events: Floats, plan: _Plan, rng: np.random.Generator) -> list[ExactSegment]:
+    from scipy import special  # Here, since the engine imports this package for its kernels.
+
     # An event on the window's edge most likely set that edge, so its place is not random.
     inner = events[(events > plan.start) & (events < plan.end)]
     chosen = rng.random(len(inner)) < 0.5
