@@ -42,7 +42,7 @@ REPORTS = {
     "fit rkmeans, 100,000 units": f"fit rkmeans {UNITS} --clusters 1",
     "fit dmhp, 100,000 units": f"fit dmhp {UNITS} --type kind --clusters 1 --max-iter 5",
     "fit cox, 1,000,000 units": "fit cox --duration age --status failed --covariates kind "
-    "--clusters 1 --baseline piecewise",
+    "--clusters 1",
 }
 
 

@@ -8,7 +8,6 @@ import tocsin
 from tests.benchmarks.papers.cox import draw
 from tocsin.cli import fit_cox
 from tocsin_models.clustering import matched_accuracy
-from tocsin_models.cox.grid import KERNELS
 from tocsin_models.cox.indices import PAPER_INDICES
 
 SAMPLE = draw("M3", 0)
@@ -55,11 +54,10 @@ def test_json_holds_clusters_labels_and_indices(fit, units):
     assert list(result["indices"]) == ["1", "2", "3", "4"]
 
 
-def test_the_flags_offer_every_index_and_kernel():
+def test_the_flags_offer_every_index():
     choices = {flag.name: getattr(flag.type, "choices", ()) for flag in fit_cox.command.params}
 
     assert set(choices["index"]) == {"auto", "evidence", *PAPER_INDICES}
-    assert set(choices["kernel"]) == set(KERNELS)
 
 
 @pytest.mark.parametrize(

@@ -130,6 +130,7 @@ def test_events_outside_the_window_are_left_out_with_a_note(cli, csv):
         (["a,5,1"], "--start 9 --end 3", "no unit is observed"),
         (["a,5,1"], "--end 9 --start 0 --clusters 2", "only 1"),
         (["a,5,1"], "--clusters few", "1 or more, or auto"),
+        (["a,5,0"], "--status s --save no/such/model.json", "give --save a file in a writable"),
     ],
 )
 def test_bad_input_gets_one_message(cli, csv, rows, flags, message):

@@ -89,6 +89,11 @@ def test_repeats_are_dropped_across_updates(replayed):
     assert monitor.incidents == replayed
 
 
+def test_a_replay_that_ends_within_the_warm_up_gets_a_warning():
+    with pytest.warns(UserWarning, match="through the warm-up"):
+        assert hourly().replay(FRAME[:20]) == []
+
+
 def test_where_takes_values_of_any_type():
     assert hourly(where={"unit": [7, "NA"]}).replay(FRAME) == []
     assert hourly(where={"unit": "007"}).replay(FRAME) != []

@@ -92,6 +92,18 @@ def test_the_flags_of_the_settings_reach_the_engine(replay):
     assert incidents(replay(forms.PLAIN, "--json", "--min-ratio", "50")) == []
 
 
+def test_data_that_ends_within_the_warm_up_gets_a_warning_that_says_how_far_it_came(cli, tmp_path):
+    def warnings(minutes):
+        rows = (f"2024-01-01T{minute // 60:02}:{minute % 60:02}Z\n" for minute in range(minutes))
+        (tmp_path / "short.csv").write_text("time\n" + "".join(rows))
+        outcome = cli("replay", tmp_path / "short.csv", "--bin", "1m")
+        return [line for line in outcome.err.splitlines() if line.startswith("warning")]
+
+    (warning,) = warnings(30)
+    assert "50% of the way through the warm-up" in warning
+    assert warnings(60) == []
+
+
 def test_week_numbers_are_shown_as_week_numbers(cli, tmp_path):
     rows = (f"{week},{200 if week == 150 else 20 + week % 5}\n" for week in range(1, 200))
     (tmp_path / "weekly.csv").write_text("week,cases\n" + "".join(rows))
@@ -126,6 +138,16 @@ def test_bad_input_gets_one_clear_message(replay, content, flags, message):
 def test_help_loads_no_heavy_library():
     code = "import sys, tocsin.cli.replay; print({'numpy', 'pyarrow', 'numba'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+def test_a_replay_as_its_own_process_loads_no_library_that_it_does_not_use(replay, tmp_path):
+    expected = replay(forms.PLAIN, "--json").out
+    code = "import sys, tocsin.cli\ntry: tocsin.cli.main()\nfinally: print(*sys.modules)"
+    flags = [*arguments(forms.FLAGS), "--json", "--report", tmp_path / "report.html"]
+    command = [sys.executable, "-c", code, "replay", tmp_path / "events.csv", *flags]
+    *found, modules = subprocess.check_output(command, text=True).splitlines()
+    assert found == expected.splitlines()
+    assert not {"pandas", "scipy.linalg", "sklearn", "kafka", "sqlalchemy"} & set(modules.split())
 
 
 def test_the_foreshocks_are_reported_and_an_incident_is_open_at_the_great_quake(cli, data):

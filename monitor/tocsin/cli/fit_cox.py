@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import click
 
 from tocsin.cli.columns import column_options, file_argument, split_names
-from tocsin.cli.fitting import dask_option, fitting_place
+from tocsin.cli.fitting import cluster_options, dask_option, fitting_place, save_option
 from tocsin.cli.output import (
+    counted,
     json_option,
     note,
     print_json,
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
     from tocsin_models.cox import CoxMixture
 
 _INDICES = ("evidence", "VaRmS", "VsRmS", "VaRaS", "VsRaS", "PC", "NPC", "PE", "NPE", "AIC", "BIC")
-_KERNELS = ("biweight", "epanechnikov", "triweight", "gaussian")
+_COUNT = click.IntRange(min=1)
 _SHOWN_STATUSES = 12
 _Z_95 = 1.959964
 
@@ -56,8 +57,7 @@ class Units(NamedTuple):
 @click.option("--no-censoring", is_flag=True, help="Every unit failed, whatever its status.")
 @click.option("--covariates", metavar="COL[,COL...]", required=True, help="Text is a category.")
 @click.option("--categorical", metavar="COL[,COL...]", help="Covariates whose numbers are labels.")
-@click.option("--clusters", metavar="K|auto", default="auto", show_default=True)
-@click.option("--max-clusters", type=click.IntRange(min=1), default=4, show_default=True)
+@cluster_options(most=4)
 @click.option(
     "--index",
     type=click.Choice(["auto", *_INDICES]),
@@ -65,15 +65,14 @@ class Units(NamedTuple):
     metavar="NAME",
     help=f"What chooses the number of clusters: auto (default), {', '.join(_INDICES)}.",
 )
-@click.option("--baseline", type=click.Choice(["kernel", "piecewise"]), default="kernel")
-@click.option("--kernel", type=click.Choice(_KERNELS), default=_KERNELS[0])
-@click.option("--bandwidth", type=float, help="A share of the time axis.  [default: chosen]")
-@click.option("--restarts", type=click.IntRange(min=1), default=10, show_default=True)
-@click.option("--max-iter", type=click.IntRange(min=1), default=1000, show_default=True)
+@click.option(
+    "--restarts", type=_COUNT, default=10, show_default=True, help="For each number of clusters."
+)
+@click.option("--max-iter", type=_COUNT, default=1000, show_default=True, help="Steps of EM.")
 @click.option(
     "--horizon", type=float, help="Give the risk by this time.  [default: median duration]"
 )
-@click.option("--save", metavar="FILE", help="Write the fitted model here.")
+@save_option
 @column_options("key")
 @dask_option
 @seed_option
@@ -111,12 +110,8 @@ def command(
 def _model(flags: dict[str, Any]) -> "CoxMixture":
     from tocsin_models.cox import CoxMixture
 
-    clusters = flags["clusters"]
-    if clusters != "auto" and not (clusters.isdecimal() and int(clusters) > 0):
-        raise UsageError(f"--clusters is {clusters!r}: give a whole number from 1 up, or auto")
-    same = ("max_clusters", "index", "baseline", "kernel", "bandwidth", "max_iter")
+    same = ("n_clusters", "max_clusters", "index", "max_iter")
     return CoxMixture(
-        clusters if clusters == "auto" else int(clusters),
         n_init=flags["restarts"],
         random_state=flags["seed"] % 2**32,
         **{name: flags[name] for name in same},
@@ -261,7 +256,7 @@ def _print_result(result: dict[str, Any]) -> None:
             [number, *(cluster[field] for field in fields)]
             for number, cluster in enumerate(clusters)
         ],
-        f"{len(clusters)} cluster{'s' * (len(clusters) > 1)} in {result['rows']:,} units",
+        f"{counted(len(clusters), 'cluster')} in {counted(result['rows'], 'unit')}",
     )
     for number, cluster in enumerate(clusters):
         click.echo()

@@ -5,7 +5,14 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from tocsin.cli.columns import column_options, file_argument
-from tocsin.cli.fitting import dask_option, fitting_place
+from tocsin.cli.fitting import (
+    cluster_options,
+    count_unsure,
+    dask_option,
+    fitting_place,
+    list_members,
+    save_option,
+)
 from tocsin.cli.output import (
     json_option,
     note,
@@ -15,7 +22,6 @@ from tocsin.cli.output import (
     seed_option,
 )
 from tocsin.cli.reports import Report, report_option, times_of
-from tocsin.errors import UsageError
 
 if TYPE_CHECKING:
     from tocsin.cli.tables import Table
@@ -25,7 +31,6 @@ if TYPE_CHECKING:
 
 _MOST_EVENTS = 20_000_000
 _SHOWN_LINKS = 12
-_SHOWN_UNITS = 12
 _WEAKEST_LINK = 0.005
 _COUNT = click.IntRange(min=1)
 
@@ -36,8 +41,7 @@ _COUNT = click.IntRange(min=1)
 @click.option("--start", metavar="COL|TIME", help="When each unit's observation began.")
 @click.option("--end", metavar="COL|TIME", help="When it ended.  [default: the last time]")
 @click.option("--status", metavar="COL", help="0 marks a row that is no event: the unit was seen.")
-@click.option("--clusters", metavar="K|auto", default="auto", show_default=True, help="How many.")
-@click.option("--max-clusters", type=_COUNT, default=10, show_default=True, help="For auto.")
+@cluster_options(most=10)
 @click.option("--min-cluster-size", type=_COUNT, default=1, show_default=True, help="For auto.")
 @click.option(
     "--basis",
@@ -60,7 +64,7 @@ _COUNT = click.IntRange(min=1)
     type=click.IntRange(min=2),
     help="Measure how stable the clusters are, by this many fits to half of the units.",
 )
-@click.option("--save", metavar="FILE", help="Write the fitted model to this file.")
+@save_option
 @dask_option
 @seed_option
 @json_option
@@ -78,13 +82,10 @@ def command(
     from tocsin.web.pictures import dmhp
     from tocsin_models.dmhp import DMHP, consistency
 
-    clusters = flags["clusters"]
-    if clusters != "auto" and not (clusters.isdecimal() and int(clusters)):
-        raise UsageError(f"--clusters {clusters!r} is not a count: give 1 or more, or auto")
     table = read_table(file, columns, extra=[flags["status"]], needs_time=True)
     sequences = read_sequences(table, flags["start"], flags["end"], flags["status"], _MOST_EVENTS)
     model = DMHP(
-        clusters if clusters == "auto" else int(clusters),
+        flags["n_clusters"],
         max_lag=table.axis.span(flags["max_lag"], "--max-lag") if flags["max_lag"] else "auto",
         period=_period(table, flags["period"]),
         random_state=flags["seed"],
@@ -95,7 +96,7 @@ def command(
         model.fit(sequences, **place)
         if flags["trials"]:
             stability = consistency(model, sequences, n_trials=flags["trials"], **place)
-    if clusters == "auto" and 1 < model.n_clusters_ == model.max_clusters < len(sequences):
+    if model.n_clusters == "auto" and 1 < model.n_clusters_ == model.max_clusters < len(sequences):
         note("The search stopped at --max-clusters: the data may hold more clusters.")
     result = describe(model, sequences, table.axis.dated, stability)
     (print_json if as_json else _print_result)(result)
@@ -208,14 +209,10 @@ def _links(result: dict[str, Any], index: int) -> list[list[object]]:
 def _remarks(result: dict[str, Any], linked: bool) -> list[str]:
     lines = []
     for index, cluster in enumerate(result["clusters"]):
-        keys = [key or "(blank)" for key, label in result["labels"].items() if label == index]
-        more = f", ... ({len(keys):,} in all: see --json)" if len(keys) > _SHOWN_UNITS else ""
-        lines.append(f"Cluster {index}: {', '.join(keys[:_SHOWN_UNITS]) or 'no unit'}{more}")
+        lines.append(list_members(result["labels"], index))
         if cluster["spectral_radius"] >= 1:
             lines.append("  Its spectral radius is 1 or more: left to run, its rate would explode.")
-    lines.append("")
-    if unsure := sum(max(shares) < 0.8 for shares in result["memberships"].values()):
-        lines.append(f"Units less than 80% sure of their cluster: {unsure:,}.")
+    lines += ["", *count_unsure(result["memberships"])]
     if result["period"]:
         unit = "d" if result["time_unit"] else ""
         lines.append(f"Baselines are means over a cycle of {result['period']:.4g}{unit}.")

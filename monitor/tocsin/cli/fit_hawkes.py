@@ -1,4 +1,4 @@
-"""`tocsin fit hawkes`"""
+"""`tocsin fit hawkes`: how many events set off others, and how soon."""
 
 import math
 import warnings
@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from tocsin.cli.columns import column_options, file_argument
-from tocsin.cli.fitting import dask_option, fitting_place
+from tocsin.cli.fitting import dask_option, fitting_place, save_option
 from tocsin.cli.output import json_option, print_table, seed_option
 from tocsin.cli.reports import Report, report_option, times_of
 from tocsin.errors import UsageError
 from tocsin.units import DAY, HOUR, WEEK
 
 if TYPE_CHECKING:
-    from tocsin.cli.retrospective_series import Result, Window
+    from tocsin.cli.series import Result, Window
     from tocsin.cli.tables import Table, TimeAxis
     from tocsin.web.blocks import Block
     from tocsin_connectors.decode import Columns
@@ -43,7 +43,7 @@ _PARAMETER_COLUMNS = ("parameter", "estimate", "std. error", "meaning")
     "--resolution", metavar="SPAN", help="What stamps are rounded to.  [default: from the ties]"
 )
 @click.option("--forecast", metavar="SPAN", help="Forecast the events in that span after the end.")
-@click.option("--save", metavar="FILE", help="Write the model, for tocsin.load_model.")
+@save_option
 @dask_option
 @seed_option
 @json_option
@@ -57,7 +57,7 @@ def command(
     **flags: Any,
 ) -> None:
     """Fit a self-exciting process: how many events set off others, and how soon."""
-    from tocsin.cli.retrospective_series import (
+    from tocsin.cli.series import (
         Finding,
         analyse_keys,
         draw_findings,
@@ -117,7 +117,7 @@ def _on_wall_clock(table: "Table", window: "Window") -> "Window":
     """A season follows local time, so the fit runs on the zone's clock."""
     import numpy as np
 
-    from tocsin.cli.retrospective_series import Window, wall_clock
+    from tocsin.cli.series import Window, wall_clock
 
     if table.microseconds is None or table.columns.timezone == "UTC":
         return window
@@ -129,7 +129,7 @@ def _on_wall_clock(table: "Table", window: "Window") -> "Window":
 def _events(table: "Table", window: "Window", rows: "Ints") -> dict[str, Any]:
     import numpy as np
 
-    from tocsin.cli.retrospective_series import event_rows
+    from tocsin.cli.series import event_rows
 
     rows = event_rows(table, rows)
     events: dict[str, Any] = {"time": window.times[rows]}
@@ -177,7 +177,7 @@ def build_result(model: "Hawkes", horizon: float | None) -> "Result":
 def _show(table: "Table", result: "Result") -> None:
     import numpy as np
 
-    from tocsin.cli.retrospective_series import rate_unit, show_span, show_time
+    from tocsin.cli.series import rate_unit, show_span, show_time
 
     axis = table.axis
     click.echo(
@@ -269,7 +269,7 @@ def _quality(result: "Result") -> str:
 def _parameter_rows(table: "Table", result: "Result") -> list[list[object]]:
     import numpy as np
 
-    from tocsin.cli.retrospective_series import show_span
+    from tocsin.cli.series import show_span
 
     def each(name: str) -> list[list[float | None]]:
         pairs = zip(np.ravel(result[name]), np.ravel(result["standard_errors"][name]), strict=True)

@@ -5,8 +5,16 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from tocsin.cli.columns import column_options, file_argument
-from tocsin.cli.fitting import dask_option, fitting_place
+from tocsin.cli.fitting import (
+    cluster_options,
+    count_unsure,
+    dask_option,
+    fitting_place,
+    list_members,
+    save_option,
+)
 from tocsin.cli.output import (
+    counted,
     json_option,
     note,
     print_json,
@@ -15,7 +23,6 @@ from tocsin.cli.output import (
     seed_option,
 )
 from tocsin.cli.reports import Report, report_option, times_of
-from tocsin.errors import UsageError
 
 if TYPE_CHECKING:
     from tocsin.cli.tables import TimeAxis
@@ -26,15 +33,6 @@ if TYPE_CHECKING:
 
 _INTERVAL_EVENTS = 100_000
 _MOST_EVENTS = 200_000_000
-_NAMED_UNITS = 12
-
-
-def _cluster_count(_context: click.Context, _flag: click.Parameter, text: str) -> int | str:
-    if text != "auto" and not (text.isdecimal() and int(text) > 0):
-        raise UsageError(
-            f"--clusters {text!r} is not a number of clusters: give 1 or more, or auto"
-        )
-    return text if text == "auto" else int(text)
 
 
 @click.command()
@@ -43,28 +41,7 @@ def _cluster_count(_context: click.Context, _flag: click.Parameter, text: str) -
 @click.option("--start", metavar="COL|TIME", help="When observation began.")
 @click.option("--end", metavar="COL|TIME", help="When it ended.  [default: the last time]")
 @click.option("--status", metavar="COL", help="0 marks the row on which a unit's follow-up ends.")
-@click.option(
-    "--clusters",
-    "n_clusters",
-    metavar="K|auto",
-    default="auto",
-    show_default=True,
-    callback=_cluster_count,
-    help="The number of clusters.",
-)
-@click.option(
-    "--max-clusters",
-    type=click.IntRange(min=1),
-    default=8,
-    show_default=True,
-    help="Where the search for K stops.",
-)
-@click.option(
-    "--selection",
-    type=click.Choice(["auto", "bootstrap", "wilcoxon", "bic"]),
-    default="auto",
-    help="How K is chosen.  [default: bootstrap up to 500 units, then bic]",
-)
+@cluster_options(most=8)
 @click.option(
     "--bootstrap",
     "n_bootstrap",
@@ -72,13 +49,6 @@ def _cluster_count(_context: click.Context, _flag: click.Parameter, text: str) -
     default=1000,
     show_default=True,
     help="Replicates for each test of K, and for the intervals.",
-)
-@click.option(
-    "--assignment",
-    type=click.Choice(["soft", "hard"]),
-    default="soft",
-    show_default=True,
-    help="Fit by probabilities of membership, or by each unit's best cluster.",
 )
 @click.option(
     "--frailty/--no-frailty",
@@ -95,7 +65,7 @@ def _cluster_count(_context: click.Context, _flag: click.Parameter, text: str) -
     default=None,
     help=f"95% bootstrap intervals.  [default: up to {_INTERVAL_EVENTS:,} events]",
 )
-@click.option("--save", metavar="FILE", help="Write the model, for tocsin.load_model.")
+@save_option
 @dask_option
 @seed_option
 @json_option
@@ -183,8 +153,8 @@ def _print(result: dict[str, Any]) -> None:
     print_table(
         ["cluster", "units", "change point", "rate before", "rate after", "change"],
         [_row(index, cluster) for index, cluster in enumerate(clusters)],
-        f"{_counted(len(result['labels']), 'unit')} with {_counted(events, 'event')}, "
-        f"in {_counted(len(clusters), 'cluster')}",
+        f"{counted(len(result['labels']), 'unit')} with {counted(events, 'event')}, "
+        f"in {counted(len(clusters), 'cluster')}",
     )
     click.echo()
     for line in _remarks(result):
@@ -237,15 +207,6 @@ def _remarks(result: dict[str, Any]) -> list[str]:
             f"{variance**0.5:.0%} of the mean."
         )
     if len(result["clusters"]) > 1:
-        unsure = sum(max(shares) < 0.8 for shares in result["memberships"].values())
-        lines += [f"Less than 80% sure of its cluster: {_counted(unsure, 'unit')}.", ""]
-        for index in range(len(result["clusters"])):
-            keys = [key for key, label in result["labels"].items() if label == index]
-            rest = len(keys) - _NAMED_UNITS
-            more = f" and {rest:,} more (see --json)" if rest > 0 else ""
-            lines.append(f"Cluster {index}: {', '.join(keys[:_NAMED_UNITS]) or 'none'}{more}")
+        lines += [*count_unsure(result["memberships"]), ""]
+        lines += (list_members(result["labels"], at) for at in range(len(result["clusters"])))
     return lines
-
-
-def _counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -22,6 +22,11 @@ def printable(text: str) -> str:
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
 
 
+def counted(number: int, noun: str) -> str:
+    """Such as "1 key" or "1,200 keys"."""
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
 def note(text: str) -> None:
     """Tell the user something beside the result."""
     click.echo(printable(text), file=sys.stderr)  # looked up now, so it lands above any bars

@@ -9,6 +9,7 @@ import click
 
 from tocsin.cli.columns import column_options, files_argument, split_names
 from tocsin.cli.output import (
+    counted,
     json_option,
     note,
     print_json,
@@ -38,7 +39,9 @@ _COUNTED_FROM_ZERO = 3 * 365 * DAY
     metavar="BUDGET",
     help="For all keys and detectors together, such as 1/30d.",
 )
-@click.option("--detectors", metavar="NAME[,NAME...]", default=",".join(DETECTORS))
+@click.option(
+    "--detectors", metavar="NAME[,NAME...]", default=",".join(DETECTORS), help="Which to run."
+)
 @json_option
 @report_option
 @column_options()
@@ -82,9 +85,8 @@ def command(
     from tocsin_connectors.files import Listener
 
     choices["detectors"] = split_names(choices["detectors"])
-    alert = report.warn if report else warn
     with progress_bars() as progress:
-        listener = Listener(note, alert, progress)
+        listener = Listener(note, report.warn if report else warn, progress)
         done = replay(list(files), columns, choices, listener, record=report is not None)
     incidents = done.ledger.incidents
     if as_json:
@@ -92,7 +94,7 @@ def command(
             print_json(incident.to_dict())
     elif incidents:
         _print_incidents(incidents, done)
-    _print_closing(done, len(incidents), alert)
+    _print_closing(done, len(incidents))
     if report:
         from tocsin.web.pictures import replay as picture
 
@@ -151,19 +153,10 @@ def _print_incidents(incidents: list[Incident], done: "Replayed") -> None:
     print_table(header, map(row, incidents))
 
 
-def _print_closing(done: "Replayed", incidents: int, warn: Callable[[str], None]) -> None:
-    status = done.engine.status()
-    if status.evictions:
-        warn(f"keys were forgotten {status.evictions:,} times: raise --max-keys")
-    if status.warming_up:
-        warn("the data ended before a baseline was learned: give more history or a shorter --bin")
+def _print_closing(done: "Replayed", incidents: int) -> None:
     first, last = (_clock(done)[1](to_datetime(at)) for at in (done.extent.first, done.extent.last))
-    keys = _counted(status.keys if done.settings.key else 1, "key")
+    keys = counted(done.engine.status().keys if done.settings.key else 1, "key")
     note(
-        f"{_counted(done.events, 'event')}, {keys}, {describe_span(done.extent.span)} "
-        f"({first} to {last}): {_counted(incidents, 'incident')}"
+        f"{counted(done.events, 'event')}, {keys}, {describe_span(done.extent.span)} "
+        f"({first} to {last}): {counted(incidents, 'incident')}"
     )
-
-
-def _counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"

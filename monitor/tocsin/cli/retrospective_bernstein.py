@@ -1,4 +1,4 @@
-"""`tocsin test bernstein`"""
+"""`tocsin test bernstein`: periods in which events are unusually dense."""
 
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -10,7 +10,7 @@ from tocsin.cli.output import json_option, print_table, seed_option
 from tocsin.cli.reports import Report, report_option, times_of
 
 if TYPE_CHECKING:
-    from tocsin.cli.retrospective_series import Result
+    from tocsin.cli.series import Result
     from tocsin.cli.tables import TimeAxis
     from tocsin_connectors.decode import Columns
     from tocsin_models.arrays import Ints
@@ -43,7 +43,7 @@ def command(
     **options: Any,
 ) -> None:
     """Find and test periods in which events are unusually dense (Dematteï and Molinari)."""
-    from tocsin.cli.retrospective_series import (
+    from tocsin.cli.series import (
         Finding,
         analyse_keys,
         draw_findings,
@@ -91,7 +91,7 @@ def build_result(found: "BernsteinResult", axis: "TimeAxis") -> "Result":
 
 
 def _show(axis: "TimeAxis", result: "Result") -> None:
-    from tocsin.cli.retrospective_series import rate_unit, show_span, show_time
+    from tocsin.cli.series import rate_unit, show_span, show_time
 
     def row(segment: "Result", *figures: str) -> list[object]:
         times = map(show_time, (segment["start"], segment["end"]))

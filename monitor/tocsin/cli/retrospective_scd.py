@@ -1,4 +1,4 @@
-"""`tocsin test scd`"""
+"""`tocsin test scd`: whether busy stretches breed more events."""
 
 import warnings
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from tocsin.cli.reports import Report, report_option, times_of
 from tocsin.errors import UsageError
 
 if TYPE_CHECKING:
-    from tocsin.cli.retrospective_series import Result
+    from tocsin.cli.series import Result
     from tocsin_connectors.decode import Columns
     from tocsin_models.arrays import Ints
     from tocsin_models.scd import SCDResult
@@ -73,8 +73,8 @@ def command(
 
     Give --count for a file with a row for each bin, or --time and --bin for a file of events.
     """
-    from tocsin.cli.retrospective_scd_bins import bin_by_row, bin_by_time
-    from tocsin.cli.retrospective_series import Finding, analyse_keys, draw_findings, print_findings
+    from tocsin.cli.binning import bin_by_row, bin_by_time
+    from tocsin.cli.series import Finding, analyse_keys, draw_findings, print_findings
     from tocsin.cli.tables import read_table
     from tocsin.web.pictures import scd
     from tocsin_models.scd import scd_test
@@ -123,7 +123,7 @@ def build_result(found: "SCDResult", label: Callable[[int], float | str]) -> "Re
 
 
 def _show(result: "Result") -> None:
-    from tocsin.cli.retrospective_series import show_time
+    from tocsin.cli.series import show_time
 
     verdict = "Events cluster" if result["significant"] else "No significant clustering"
     scan = result["scan"]

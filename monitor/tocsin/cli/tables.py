@@ -1,12 +1,4 @@
-"""A whole file in memory, for `test` and `fit`. Import this inside a command: it loads Arrow.
-
-@click.command()
-@file_argument
-@column_options("time", "key")
-def command(file, columns, start, end, status):
-    table = read_table(file, columns, extra=[status], needs_time=True)
-    table.time, table.keys(), table.numbers(status), table.bound(end, "--end")
-"""
+"""A whole file in memory, for `test` and `fit`. Import this inside a command: it loads Arrow."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace

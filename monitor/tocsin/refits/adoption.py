@@ -146,8 +146,7 @@ class Drift:
         for end, observed, expected, spread in zip(*bins, strict=True):
             if observed is not None and expected:
                 residual = (observed - expected) / math.sqrt(expected * spread)
-                self._adwin.update(
-                    NormalDist().cdf(residual)
-                )  # ADWIN's bound is for values from 0 to 1.
+                # ADWIN's bound is for values from 0 to 1.
+                self._adwin.update(NormalDist().cdf(residual))
                 if self._adwin.drift_detected:
                     self.found_at = end

@@ -113,6 +113,7 @@ def replay(
     note(engine.finish())
     if history.repeated:
         listener.note(f"dropped {history.repeated:,} rows whose {columns.id} had been seen")
+    _report_limits(engine, listener)
     return Replayed(
         settings, part.columns, engine, ledger, history.repeats, extent, events, recording
     )
@@ -145,6 +146,17 @@ def _report_strays(extent: Extent, rows: int, listener: Listener) -> None:
         stamps = ", ".join(map(_instant, extent.strays[:5]))
         counted = "1 row" if rows == 1 else f"{rows:,} rows"
         listener.warn(f"set aside {counted} stamped far from all the rest: {stamps}")
+
+
+def _report_limits(engine: "Engine", listener: Listener) -> None:
+    status = engine.status()
+    if status.evictions:
+        listener.warn(f"keys were forgotten {status.evictions:,} times: raise --max-keys")
+    if status.warming_up:
+        listener.warn(
+            f"the data ended before a baseline was learned, {int(100 * status.warmed)}% of the way "
+            "through the warm-up, so nothing could fire: give more history or a shorter --bin"
+        )
 
 
 def _within(batch: EventBatch, extent: Extent) -> EventBatch:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tocsin.cli.retrospective_series import Window, read_window, wall_clock
+from tocsin.cli.series import Window, read_window, wall_clock
 from tocsin.cli.tables import Table
 from tocsin.errors import UsageError
 from tocsin.units import DAY
