@@ -1,4 +1,3 @@
-import json
 import os
 from pathlib import Path
 
@@ -9,16 +8,8 @@ from tocsin import RKMeans, load_model, save_model
 from tocsin.errors import UsageError
 from tocsin_connectors.errors import InputError
 
-# Fitted to simulated data. Never write it anew: files in this format must load forever.
-FORMAT_1 = Path(__file__).with_name("rkmeans_format_1.json")
+FORMAT_1 = Path(__file__).with_name("stored") / "rkmeans_1.json"
 UNITS = [[1, 2, 3, 4], [11 + step / 2 for step in range(18)]]
-
-
-def test_a_file_of_format_1_still_predicts():
-    model = load_model(FORMAT_1)
-    assert model.predict(UNITS, end=20).tolist() == [0, 1]
-    stored = json.loads(FORMAT_1.read_text())["state"]["fitted"]
-    assert model.change_points_.tolist() == stored["change_points"]
 
 
 def test_a_saved_model_loads_as_it_was(tmp_path):

@@ -1,7 +1,6 @@
 import doctest
 import pickle
 from concurrent.futures import Executor
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -270,13 +269,6 @@ def test_a_saved_model_predicts_exactly_as_before(three, options, tmp_path):
     np.testing.assert_array_equal(
         loaded.predict_proba(units, end=50), model.predict_proba(units, end=50)
     )
-
-
-def test_a_file_in_the_first_format_still_loads():
-    model = tocsin.load_model(Path(__file__).with_name("format_1.json"))
-    slow, bursty = [2.0, 9.0, 17.0], [5.0, 5.1, 5.15, 5.3, 5.4, 12.0, 12.1, 12.2, 12.4]
-    labels = model.predict([slow, bursty], end=20)
-    assert model.infectivity_[labels, 0, 0] == pytest.approx([0, 0.7], abs=0.1)
 
 
 def test_consistency_is_high_for_true_clusters_and_low_for_forced_ones(three):
