@@ -5,9 +5,11 @@ from typing import Any, TypeVar, cast
 
 import numba
 
+from tocsin_models.compile_cache import cached
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_PIECE = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_PIECE = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
 
 def kernel(function: Function) -> Function:
@@ -16,29 +18,19 @@ def kernel(function: Function) -> Function:
     numba drops a cached function only when its own file changes, so a kernel should call
     compiled code from its own file alone.
     """
-    return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+    return cast(Function, cached(numba.njit(nogil=True, error_model="numpy")(function)))
 
 
 def piece(function: Function) -> Function:
-    """Compile as a piece of a `whole`. It may not make arrays, so it counts no references."""
-    return cast(Function, numba.njit(**_PIECE, _nrt=False)(function))
-
-
-def allocating_piece(function: Function) -> Function:
-    """A piece that makes arrays."""
-    return cast(Function, numba.njit(**_PIECE, _nrt=True)(function))
+    """A piece of a `whole`; from Python it is plain Python. It may not make arrays."""
+    return cast(Function, numba.extending.register_jitable(**_PIECE)(function))
 
 
 def whole(function: Function) -> Function:
     """A kernel made of pieces, which may lie in other files. It is cached with them inside."""
-    return cast(Function, numba.njit(**_PIECE, _nrt=False, cache=True)(function))
+    return cast(Function, cached(numba.njit(**_PIECE)(function)))
 
 
 def inlined(function: Function) -> Function:
     """A piece that is pasted into its one caller, which saves compiling its callees twice."""
     return cast(Function, numba.njit(inline="always", error_model="numpy")(function))
-
-
-def either_way(function: Function) -> Function:
-    """Plain Python when called from Python, and a piece when called from compiled code."""
-    return cast(Function, numba.extending.register_jitable(function))

@@ -5,3 +5,5 @@ declares the fields that it owns (`KEY_FIELDS`, `SHARED_FIELDS`) and `state` joi
 each bin is compiled (`loop`); work that can wait is plain numpy, in each module's `review`.
 Time is counted in bins, and rates are events per bin.
 """
+
+from tocsin_models.online import lowering  # noqa: F401

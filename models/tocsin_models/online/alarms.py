@@ -60,8 +60,15 @@ def weigh(key: Record, shared: Record, step: Record, cases: Records) -> None:
     series = int(step.slot != TOTAL)
     shared.strongest[UP] = shared.strongest[DOWN] = 0.0
     key.stirring = key.suspect = False
+    key.missed = (key.missed + step.gap_low + step.low) * (step.count == 0)
+    evidence = 0.0
     for detector in range(COUNT):
         key.strength[detector] = 0.0
+        evidence += cases[detector, UP].score + cases[detector, DOWN].score
+    if evidence == 0 and not key.open:
+        calibration.rest(key)
+        return
+    for detector in range(COUNT):
         for direction in range(2):
             score = cases[detector, direction].score
             follows = key.open and direction == key.direction and detector != key.leader
@@ -73,7 +80,6 @@ def weigh(key: Record, shared: Record, step: Record, cases: Records) -> None:
                 shared.strongest[direction] = max(shared.strongest[direction], strength)
                 key.stirring |= key.levels_passed[detector, direction] > 0
                 key.suspect |= score > _SUSPECT
-    key.missed = 0.0 if step.count > 0 else key.missed + step.gap_low + step.low
 
 
 @piece
@@ -125,9 +131,9 @@ def decide(key: Record, total: Record, shared: Record, step: Record, cases: Reco
 @piece
 def _has_left(key: Record, shared: Record, step: Record) -> bool:
     """Count a silence that is beyond doubt. Returns whether such silences are no news."""
-    if step.count > 0:
+    if key.counted_as_stop and step.count > 0:
         habits.close_stop(key, shared, True)
-    elif step.may_drop and key.missed >= 2 * _SILENCE * math.sqrt(1 + step.excess[2]):
+    elif step.may_drop and key.missed**2 >= (2 * _SILENCE) ** 2 * (1 + step.excess[2]):
         usual = habits.churn(shared) >= habits.CHURN
         habits.note_stop(key, shared, usual or shared.bin - key.last_event >= _LASTING_BINS)
         return usual

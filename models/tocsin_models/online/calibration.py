@@ -15,6 +15,7 @@ from tocsin_models.jit import piece
 from tocsin_models.online import habits
 from tocsin_models.online.detectors import COUNT, DETECTORS
 from tocsin_models.online.extrapolation import LEVELS, Tail, levels_below, threshold
+from tocsin_models.online.lanes import store_row
 from tocsin_models.online.records import SCORE_FLOOR, Fields, Record, Records
 
 TOTAL_SHARE = 0.06
@@ -51,6 +52,13 @@ def note(
         for level in range(key.levels_passed[detector, direction], levels_below(score)):
             shared.rises[series, detector, direction, level] += 1
             key.levels_passed[detector, direction] = level + 1
+
+
+@piece
+def rest(key: Record) -> None:
+    """End all of the key's rises."""
+    for detector in range(COUNT):
+        store_row(key.levels_passed, detector, 0)
 
 
 @piece

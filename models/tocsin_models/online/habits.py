@@ -2,7 +2,7 @@
 
 import math
 
-from tocsin_models.jit import either_way, piece
+from tocsin_models.jit import piece
 from tocsin_models.online.records import Fields, Record
 
 _HABIT = 3.5  # episodes within memory
@@ -41,7 +41,7 @@ def begin_episode(key: Record, shared: Record, direction: int, onset: int) -> No
     since = max(onset - key.episode_began[direction], 0)
     # Within this memory, the key's share of the budget is half an alarm.
     memory = 0.5 * shared.budget_bins * max(shared.established, 1)
-    key.episodes[direction] *= math.exp(-since / min(memory, shared.level_memory[2]))
+    key.episodes[direction] *= math.exp(-since * max(1 / memory, shared.level_forgetting[2]))
     day = shared.bins_per_day
     slack = max(day / 48, 1.0) if day >= 12 else 0.0
     scheduled = (day > 1 and abs(since - day) <= slack) or (
@@ -104,7 +104,7 @@ def close_stop(key: Record, shared: Record, recovered: bool) -> None:
     key.counted_as_stop = key.counted_as_lasting = False
 
 
-@either_way
+@piece
 def churn(shared: Record) -> float:
     """Departures, which arrivals make likelier. From `CHURN` on, a silence is no news."""
     return float(shared["lasting_stops"] + min(shared["arrivals"], 2 * shared["stops"]))

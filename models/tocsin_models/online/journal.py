@@ -6,6 +6,8 @@ from tocsin_models.arrays import Floats
 from tocsin_models.jit import piece
 from tocsin_models.online import tails
 from tocsin_models.online.detectors import COUNT, hawkes
+from tocsin_models.online.lanes import load, store
+from tocsin_models.online.numerics import lengthen
 from tocsin_models.online.records import TOTAL, Record, Records, layout
 
 ROWS = 2**18
@@ -39,12 +41,8 @@ def write(entry: Record, key: Record, step: Record) -> None:
     entry.bin, entry.hash, entry.gap, entry.count = step.bin, key.hash, step.gap, step.count
     entry.expected, entry.gap_expected = step.expected, step.gap_expected
     entry.spread = tails.fano(step, step.expected, 1.0)
-    entry.intensity = step.expected
-    for kernel in range(len(hawkes.DECAYS)):
-        excess = key.hawkes_excitation[kernel] - step.expected
-        entry.intensity += key.hawkes_branching[kernel] * excess
-    for detector in range(COUNT):
-        entry.strength[detector] = key.strength[detector]
+    entry.intensity = hawkes.intensity(key, step.expected, 0.0)
+    store(entry.strength, load(key.strength))
 
 
 def usual_counts(key: Record, total: Record, shared: Record, spans: Records) -> Floats:
@@ -53,5 +51,5 @@ def usual_counts(key: Record, total: Record, shared: Record, spans: Records) -> 
     expected = key["level"] * spans["length"] * total["year_factor"]
     expected *= shared["minute_factor"][spans["hour"], spans["minute"]] * shared["week"][hours]
     if key["shaped"] and key["hash"] != total["hash"]:
-        expected *= key["today"][spans["hour"]] * key["year_factor"]
+        expected *= lengthen(key["today"][spans["hour"]]) * key["year_factor"]
     return np.asarray(expected)

@@ -57,7 +57,7 @@ def review(shared: Record) -> None:
 
 
 @piece
-def scramble(state: np.uint64) -> np.uint64:
+def _scramble(state: np.uint64) -> np.uint64:
     """The next state of a small generator in which every bit moves every other."""
     state = (state ^ (state >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(1)
     state = (state ^ (state >> np.uint64(29))) * np.uint64(0xD6E8FEB86659FD93)
@@ -70,7 +70,12 @@ def _uniform(state: np.uint64) -> float:
 
 
 @piece
-def _mark_band(shared: Record, mark: float, teaches: bool) -> int:
+def _divides(unit: int, offset: int) -> bool:
+    return bool(np.uint64(offset) % np.uint64(unit) == 0)  # unsigned division is the faster
+
+
+@piece
+def mark_band(shared: Record, mark: float, teaches: bool) -> int:
     """0 below the mean, then one band for each standard deviation above it."""
     if not abs(mark) < 1e100:
         return 0
@@ -84,29 +89,26 @@ def _mark_band(shared: Record, mark: float, teaches: bool) -> int:
 
 @piece
 def place(
-    key: Record, shared: Record, step: Record, span: Record, event: Record, points: Records
-) -> None:
-    """Add an event to the step's points, keeping them in order."""
-    offset, width = event.time - span.start, span.end - span.start
-    coarsest = 0
-    while coarsest + 1 < shared.rungs and offset % shared.rung_unit[coarsest + 1] == 0:
-        coarsest += 1
-    shared.rung_stamps[coarsest] += 1
-    band = _mark_band(shared, event.mark, step.teaches)
-    state = scramble(key.hash ^ shared.seed ^ np.uint64(event.time * MAX_POINTS + step.points))
-    rung = coarsest
-    while rung > 0:
-        state = scramble(state)
-        if _uniform(state) < shared.rung_chance[rung]:
-            break
-        rung -= 1
-    state = scramble(state)
-    at = (offset + _uniform(state) * min(shared.rung_unit[rung], width - offset)) / width
-    position = step.points
+    key: Record, shared: Record, step: Record, span: Record, time: int, points: Records
+) -> int:
+    """Add an event to the step's points, keeping them in order. Returns its position."""
+    offset, width = time - span.start, span.end - span.start
+    rung = 0
+    while rung + 1 < shared.rungs and _divides(shared.rung_unit[rung + 1], offset):
+        rung += 1
+    shared.rung_stamps[rung] += 1
+    state = _scramble(key.hash ^ shared.seed ^ np.uint64(time * MAX_POINTS + step.points))
+    while rung > 0 and _uniform(state) >= shared.rung_chance[rung]:
+        state, rung = _scramble(state), rung - 1
+    state, moved = _scramble(state), 0.5
+    if rung:
+        moved = _uniform(state) * min(shared.rung_unit[rung], width - offset)
+    at, position = (offset + moved) * (1 / width), step.points
     while position > 0 and points[position - 1].at > at:
         points[position] = points[position - 1]
         position -= 1
-    point = points[position]
-    point.at, point.chance = at, _uniform(scramble(state))
-    point.type, point.band = event.type, band
+    points[position].at = at
+    if step.classed:
+        points[position].chance = _uniform(_scramble(state))
     step.points += 1
+    return int(position)

@@ -22,6 +22,11 @@ def layout(fields: Fields) -> np.dtype[np.void]:
     return np.dtype(sorted(fields, key=lambda field: -np.dtype(field[1]).itemsize), align=True)
 
 
+def take(records: Records, rows: Any) -> Records:
+    """Those records, copied whole. numpy would copy them field by field, ten times as slowly."""
+    return records.view((np.void, records.itemsize))[rows].view(records.dtype)
+
+
 BIN = layout(
     [
         ("start", "i8"),  # microseconds
@@ -37,8 +42,6 @@ BIN = layout(
         ("total", "f8"),  # once closed: what it adds to a total that is watched elsewhere
     ]
 )
-
-EVENT = layout([("time", "i8"), ("count", "i8"), ("mark", "f8"), ("slot", "i4"), ("type", "i4")])
 
 # An event of the key in hand. `at` is the share of the bin that lies before it.
 POINT = layout([("at", "f8"), ("chance", "f8"), ("type", "i4"), ("band", "i4")])
@@ -62,11 +65,13 @@ STEP = layout(
         ("level", "f8"),
         ("excess", "f8", (SCALES,)),  # variance over mean, less 1, at each scale
         ("doubt", "f8"),  # what the baseline's own uncertainty adds to variance over mean
+        ("spread", "f8"),  # variance over mean of this bin's count
         ("freedom", "f8"),  # degrees of freedom behind `excess`
         ("fullness", "f8"),  # the share of bins that hold events
         ("points", "i8"),  # events with known times; 0 if they are too many to take singly
         ("fresh", "i8"),  # spacings added in this bin
         ("may_drop", "?"),
+        ("classed", "?"),  # events have types or marks
         ("woke", "?"),
         ("teaches", "?"),
     ]

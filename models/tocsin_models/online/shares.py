@@ -6,7 +6,6 @@ Counting starts when the evidence begins to stir, which may be a little after th
 import math
 
 from tocsin_models.jit import piece
-from tocsin_models.online import tails
 from tocsin_models.online.records import DOWN, MAX_TYPES, TOTAL, UP, Fields, Record, Records
 
 USUAL, RECENT = 0, 1  # the rows of a key's counts by type
@@ -34,10 +33,10 @@ def rest_types(key: Record, by_type: Records, slot: int) -> None:
     """If the key is at rest, move its recent counts into its usual ones."""
     if key.open or key.stirring:
         return
-    total = 0.0
+    seen = 0.0
     for kind in range(MAX_TYPES):
-        total += by_type[slot, USUAL, kind]
-    kept = min(1.0, _TYPE_MEMORY / (total + 1))
+        seen += by_type[slot, USUAL, kind]
+    kept = min(1.0, _TYPE_MEMORY / (seen + 1))
     for kind in range(MAX_TYPES):
         by_type[slot, USUAL, kind] = kept * by_type[slot, USUAL, kind] + by_type[slot, RECENT, kind]
         by_type[slot, RECENT, kind] = 0.0
@@ -86,7 +85,7 @@ def spike(key: Record, step: Record) -> float:
     """
     if key.open or key.active_bins == 0 or step.count <= step.high + 1:
         return 0.0
-    reach = step.high + 1 + 2 * math.sqrt(step.high * tails.fano(step, step.high, 1.0))
+    reach = step.high + 1 + 2 * math.sqrt(step.high * step.spread)
     return float(max(step.count - reach, 0.0))
 
 

@@ -13,12 +13,12 @@ _SPACINGS_PER_BIN = 16  # busier keys use every second event, every third, and s
 
 KEY_FIELDS: Fields = [
     ("spacing", "f4", (WINDOW,)),  # a ring
-    ("spacings", "i4"),  # how many it holds
-    ("spacing_head", "i4"),  # where the next one goes
+    ("spacings", "i1"),  # how many it holds
+    ("spacing_head", "i1"),  # where the next one goes
     ("spacing_stride", "f8"),  # events in each spacing
     ("least_stride", "f4"),  # of those in the window
-    ("least_stride_lasts", "i4"),  # for this many more spacings
-    ("spacings_exact", "i4"),  # how many of the newest lie between single, timed events
+    ("least_stride_lasts", "i1"),  # for this many more spacings
+    ("spacings_exact", "i1"),  # how many of the newest lie between single, timed events
     ("unspaced_events", "f8"),  # since the last spacing ended
     ("unspaced_expected", "f8"),
 ]
@@ -37,7 +37,8 @@ def record(key: Record, step: Record, points: Records) -> None:
     key.spacing_stride = stride
     key.unspaced_expected += step.gap_high
     event = max(stride - key.unspaced_events, 1.0)
-    ends = max(math.floor((step.count - event) / stride) + 1, 0)
+    beyond = step.count - event
+    ends = max(math.floor(beyond / stride if stride > 1 else beyond) + 1, 0)
     step.fresh = min(ends, WINDOW)
     key.least_stride_lasts -= step.fresh
     if stride <= key.least_stride or key.least_stride_lasts <= 0:
@@ -65,4 +66,6 @@ def record(key: Record, step: Record, points: Records) -> None:
 def latest(key: Record, most: int) -> Floats:
     """The newest spacings between single, timed events, oldest first."""
     ordered = np.roll(key["spacing"], -key["spacing_head"])
-    return np.array(ordered[WINDOW - min(key["spacings"], key["spacings_exact"], most) :], float)
+    return np.array(
+        ordered[WINDOW - int(min(key["spacings"], key["spacings_exact"], most)) :], float
+    )

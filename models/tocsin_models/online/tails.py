@@ -3,19 +3,21 @@
 import math
 
 from tocsin_models.jit import piece
+from tocsin_models.online.lanes import Lanes, maximum, sqrt
 from tocsin_models.online.records import SCALES, SCORE_FLOOR, Record
 
 _TINY = 1e-12
+LEAST_OUTLIER = 2.4  # standard deviations
 
 
 @piece
-def noise_weight(expected: float, usual: float) -> float:
+def noise_weight(expected: Lanes, usual: Lanes) -> Lanes:
     """How excess variance grows with the expected count, `usual` being its seasonal mean.
 
     Clusters add variance in proportion to the mean, and a wavering rate in proportion to its
     square. Taking the larger is safe for both.
     """
-    return max(1.0, expected / max(usual, _TINY))
+    return maximum(expected / maximum(usual, _TINY), 1.0)
 
 
 @piece
@@ -31,10 +33,28 @@ def fano(step: Record, expected: float, bins: float) -> float:
 
 
 @piece
-def outlier_limit(expected: float, spread: float) -> float:
+def least_fano(step: Record) -> float:
+    """What `fano` is at least, for any count and span."""
+    return float(1 + step.excess[0] + step.doubt)
+
+
+@piece
+def rise_gate(spread: float) -> float:
+    """A surplus whose square is under this, times the expected count, scores below the floor."""
+    return SCORE_FLOOR * spread
+
+
+@piece
+def fall_gate(spread: float) -> float:
+    """The same for a lack. The wider the spread, the shorter the lower tail."""
+    return SCORE_FLOOR * max(0.5 * spread, 0.85)
+
+
+@piece
+def outlier_limit(expected: Lanes, spread: Lanes) -> Lanes:
     """How far one count may pull an estimate. Small counts are skewed, so they get more room."""
     small = 1 / (1 + expected / 8)
-    return (2.4 + 3.2 * small) * math.sqrt(expected * spread) + 4 * small * spread
+    return (LEAST_OUTLIER + 3.2 * small) * sqrt(expected * spread) + 4 * small * spread
 
 
 @piece
@@ -57,7 +77,7 @@ def rise(observed: float, expected: float, spread: float, freedom: float) -> flo
     binomial with the same `spread` (variance over mean).
     """
     surplus = observed - expected
-    if observed < 2 or surplus <= 0 or surplus * surplus < SCORE_FLOOR * expected * spread:
+    if observed < 2 or surplus <= 0 or surplus * surplus < expected * rise_gate(spread):
         return 0.0
     growth, base = 1 - 1 / math.sqrt(spread), max(expected, _TINY) / math.sqrt(spread)
     mean = base + growth * observed
@@ -74,7 +94,7 @@ def fall(observed: float, expected: float, spread: float, step: Record) -> float
     binomial. If most are, it comes from clusters, and a lull is only a lack of a few of those.
     """
     lack = expected - observed
-    if lack <= 0 or lack * lack < 0.5 * SCORE_FLOOR * expected * spread:
+    if lack <= 0 or lack * lack < expected * fall_gate(spread):
         return 0.0
     size = expected / max(spread - 1, 1e-9)
     common = observed * math.log(max(observed, _TINY) / expected)

@@ -12,7 +12,7 @@ from tocsin_models.errors import DataError
 from tocsin_models.online import calibration, habits, journal, points
 from tocsin_models.online.baseline import dispersion, level, minutes, steps, tide, week, year
 from tocsin_models.online.detectors import COUNT, DETECTORS
-from tocsin_models.online.loop import BLOCK, Fleet, Stream, close_bins
+from tocsin_models.online.loop import close_bins
 from tocsin_models.online.records import (
     EVIDENCE,
     MAX_TYPES,
@@ -22,7 +22,9 @@ from tocsin_models.online.records import (
     TOTAL,
     Record,
     Records,
+    take,
 )
+from tocsin_models.online.rounds import BLOCK, ROW, TALLY, Events, Fleet, Stream
 from tocsin_models.online.state import KEY, SHARED
 
 _DAY = 86_400_000_000
@@ -48,6 +50,7 @@ class Rules:
     min_ratio: float = 1
     seed: int = 0
     keeps_journal: bool = False
+    reports_total: bool = False
 
     @property
     def bins_per_day(self) -> float:
@@ -71,7 +74,7 @@ class Watch:
             "keys": np.zeros(1, KEY),
             "by_type": np.zeros((0, 2, MAX_TYPES), np.float32),
             "due": np.full(1, NEVER),
-            "months": np.zeros((0, year.MONTHS), np.float32),
+            "months": np.zeros((0, year.MONTHS), np.float16),
         }
         self.rules = rules
         self.slots = len(arrays["keys"])
@@ -122,7 +125,9 @@ class Watch:
         room, was_typed = len(self._fleet.keys), len(self._fleet.by_type) > 0
         if slots > room or typed > was_typed:
             before = self.keys, self.by_type, self._fleet.due[: self.slots]
-            wanted = max(slots, room if slots <= room else min(2 * room, most))
+            # Moving holds the old and the new at once, so the last moves are made in one.
+            grown = most if 4 * room >= most else 2 * room
+            wanted = max(slots, room if slots <= room else grown)
             self._fleet = self._allocate(self._fleet.shared, wanted, typed or was_typed)
             self._fill(*before)
         self.slots = max(self.slots, slots)
@@ -136,18 +141,17 @@ class Watch:
         established = keys["active_bins"][slots] >= steps.ESTABLISHED
         shared["established"] -= np.count_nonzero(established & ~keys["gone"][slots])
         keys[slots] = np.zeros(1, KEY)
-        self._fleet.due[slots] = NEVER
+        self._fleet.due[slots], self._fleet.tallies["shaped"][slots] = NEVER, False
         self.by_type[slots[slots < len(self.by_type)]] = 0
         self._months[slots[slots < len(self._months)]] = np.nan
 
-    def close(
-        self, spans: Records, bounds: Ints, events: Records, timed: bool
-    ) -> Iterator[tuple[int, Ints]]:
+    def close(self, spans: Records, events: Events) -> Iterator[tuple[int, Ints]]:
         """Close all spans but the last. Yields each bin that has news, with the slots concerned.
 
         While the caller has control, the state stands as that bin left it.
         """
-        stream = Stream(spans, bounds, events, timed, np.empty(len(events), np.int64))
+        bounds = np.searchsorted(events.time, spans["start"])
+        stream = Stream(spans, bounds, events, np.empty(np.diff(bounds).max(), ROW))
         months = np.floor(spans["year_phase"] * (6 / math.pi)).astype(np.int64)
         month_ends = [*(np.flatnonzero(np.diff(months)) + 1), len(spans)]
         index, shared = 0, self.shared
@@ -156,7 +160,7 @@ class Watch:
             stop = int(min(review_at, month_ends[0], len(spans) - 1))
             index, told = close_bins(self._fleet, stream, index, stop)
             if told:
-                yield index - 1, self._fleet.news[:told]
+                yield index - 1, np.sort(self._fleet.news[:told])
             if index == month_ends[0]:
                 self._end_month(months[month_ends.pop(0) - 1])
             if index == review_at:
@@ -172,10 +176,11 @@ class Watch:
 
     def _review(self) -> None:
         shared = self.shared
-        peers = self.keys[1 :: self.slots // _PEER_SAMPLE + 1]
+        sample = np.arange(1, self.slots, self.slots // _PEER_SAMPLE + 1)
+        peers = take(self.keys, sample[self.keys["in_use"][sample]])
         seasoned = ~peers["gone"] & (peers["active_bins"] >= 2 * steps.ESTABLISHED)
         # One-off keys would drag the peers' level to nothing, unless they are all there is.
-        models = peers[seasoned if seasoned.any() else peers["in_use"]]
+        models = take(peers, seasoned) if seasoned.any() else peers
         level.review(shared, models, habits.churn(shared) >= habits.CHURN)
         dispersion.review(shared, peers)
         minutes.review(shared, 1 + self.keys["excess"][TOTAL, 0])
@@ -183,12 +188,12 @@ class Watch:
         for detector in DETECTORS:
             detector.review(shared, peers)
         habits.review(shared, shared["bin"] - shared["last_review"])
-        calibration.review(shared, self.keys[:1], peers[peers["in_use"]])
+        calibration.review(shared, self.keys[:1], peers)
 
     def _end_month(self, month: int) -> None:
         if self.rules.bins_per_day < 1 / 31:
             return
-        unseen = np.full((self.slots - len(self._months), year.MONTHS), np.nan, np.float32)
+        unseen = np.full((self.slots - len(self._months), year.MONTHS), np.nan, np.float16)
         self._months = np.concatenate([self._months, unseen])
         year.end_month(self.keys, self._months, month, self.rules.bins_per_day * 365.2425 / 12)
 
@@ -196,6 +201,7 @@ class Watch:
         fleet = self._fleet
         fleet.keys[: len(keys)].view(np.uint8)[:] = np.ascontiguousarray(keys).view(np.uint8)
         fleet.by_type[: len(by_type)], fleet.due[: len(due)] = by_type, due
+        fleet.tallies["shaped"][: len(keys)] = keys["shaped"]
         fleet.block_due[:] = fleet.due.reshape(-1, BLOCK).min(axis=1)
 
     def _configure(self) -> None:
@@ -235,14 +241,15 @@ class Watch:
             by_type=np.zeros((room * typed, 2, MAX_TYPES), np.float32),
             due=np.full(room, NEVER),
             block_due=np.full(room // BLOCK, NEVER),
-            counts=np.zeros(room),
-            first_row=np.zeros(room, np.int64),
-            steps=np.zeros(room, STEP),
+            tallies=np.zeros(room, TALLY),
+            round=np.zeros(room, np.int64),
             news=np.zeros(room, np.int64),
+            step=np.zeros(1, STEP),
             points=np.zeros(points.MAX_POINTS, POINT),
             cases=np.zeros((COUNT, 2), EVIDENCE),
             journal=self._journal,
             journalled=self._journalled,
+            reports_total=self.rules.reports_total,
         )
 
 

@@ -14,13 +14,17 @@ from tocsin_models.online.records import MAX_TYPES
 OTHER_TYPES = "(other)"
 
 
-def first_seen(hashes: Hashes, bins: Ints) -> tuple[Ints, Ints]:
-    """A row and the first bin of each distinct hash, in the order above. Bins must ascend."""
-    distinct, rows, inverse = np.unique(hashes, return_index=True, return_inverse=True)
-    first_bins = bins[rows]
+def first_seen(hashes: Hashes, rows: Ints, bounds: Ints) -> tuple[Ints, Ints]:
+    """The place and bin in which each distinct hash first appears, in the order above.
+
+    The hashes are of those ascending rows, and bin i has the rows from bounds[i] to bounds[i + 1].
+    """
+    bins = np.searchsorted(bounds, rows, side="right") - 1
+    distinct, places, inverse = np.unique(hashes, return_index=True, return_inverse=True)
+    first_bins = bins[places]
     sizes = np.bincount(inverse[bins == first_bins[inverse]], minlength=len(distinct))
     order = np.lexsort((distinct, -sizes, first_bins))
-    return rows[order], first_bins[order]
+    return places[order], first_bins[order]
 
 
 class KeyDirectory:
@@ -106,21 +110,21 @@ class TypeDirectory:
         """The type that has this number."""
         return self.names[number] if number < len(self.names) else OTHER_TYPES
 
-    def number(self, column: pa.Array, bins: Ints) -> Ints:
-        """Each row's number. Rows must be in order of bin."""
+    def number(self, column: pa.Array, bounds: Ints) -> Ints:
+        """Each row's number. Bin i has the rows from bounds[i] to bounds[i + 1]."""
         hashes = hash_column(column)
         numbers = self._known(hashes)
         unknown = np.flatnonzero(numbers == MAX_TYPES - 1)
         room = MAX_TYPES - 1 - len(self.names)
         if room and len(unknown):
-            rows = unknown[first_seen(hashes[unknown], bins[unknown])[0][:room]]
+            rows = unknown[first_seen(hashes[unknown], unknown, bounds)[0][:room]]
             self.names += column.take(rows).cast(pa.string()).to_pylist()
             numbers = self._known(hashes)
         return numbers
 
     def _known(self, hashes: Hashes) -> Ints:
-        numbers = np.full(len(hashes), MAX_TYPES - 1)
+        table = np.zeros((4 * MAX_TYPES, 2), np.uint64)
         if self.names:
-            for number, known in enumerate(hash_column(pa.array(self.names, pa.string()))):
-                numbers[hashes == known] = number
-        return numbers
+            known = hash_column(pa.array(self.names, pa.string()))
+            insert(table, known, np.arange(len(known)) + 1)
+        return (find(table, hashes).astype(np.int64) - 1) % MAX_TYPES

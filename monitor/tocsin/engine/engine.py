@@ -5,29 +5,26 @@ from typing import Literal
 
 import numpy as np
 
-from tocsin.engine import feedback, packing, traces, views
+from tocsin.engine import eviction, feedback, packing, traces, views
 from tocsin.engine.bins import Bins
-from tocsin.engine.directory import KeyDirectory, TypeDirectory, first_seen
+from tocsin.engine.directory import KeyDirectory, TypeDirectory
+from tocsin.engine.encoding import Encoder
 from tocsin.engine.explain import Narrator
-from tocsin.engine.hashing import hash_keys
 from tocsin.engine.pending import Pending
 from tocsin.errors import UsageError
 from tocsin.incident import Change, Incident
 from tocsin.settings import Settings
 from tocsin.units import format_span, to_datetime
 from tocsin_connectors.batch import EventBatch
-from tocsin_models.arrays import Bools, Ints
+from tocsin_models.arrays import Bools
 from tocsin_models.online import alarms, habits, shares
-from tocsin_models.online.baseline.steps import REGULAR
-from tocsin_models.online.records import EVENT, TOTAL, Records
+from tocsin_models.online.records import TOTAL, Records
 from tocsin_models.online.watch import Rules, Watch
 
 _FORMAT = 1
 _BINS_AT_ONCE = 16_384
 _ROWS_AT_ONCE = 262_144
 _BINS_OF_CONTEXT, _LONGEST_TRACE = 72, 4096
-_KEPT_AFTER_EVICTION = 0.9
-_MISSED_FOR_GOOD = 16  # events
 _RESOLUTIONS = {alarms.RECOVERED: "recovered", alarms.NEW_NORMAL: "new_normal", alarms.GONE: "gone"}
 
 
@@ -70,6 +67,7 @@ class Engine:
             np.flatnonzero(keys["in_use"][1:]) + 1,
         )
         self._types = TypeDirectory(notes.get("types", []))
+        self._encoder = Encoder(self._watch, self._keys, self._types, settings.max_keys)
         self._narrator = Narrator(settings, self._bins, self._watch, self._keys, self._types)
         if _saved and "pending.time" in _saved:
             self._pending.add(packing.unpack_batch(_saved, len(settings.key)))
@@ -195,6 +193,7 @@ class Engine:
             min_ratio=settings.min_ratio,
             seed=settings.seed,
             keeps_journal=self._traced,
+            reports_total=self._tallied,
         )
 
     def _next_bin(self) -> int:
@@ -229,63 +228,21 @@ class Engine:
         times = np.empty(0, np.int64) if batch is None else batch.time
         bounds = np.searchsorted(times, spans["start"])
         rows_at_once = min(_ROWS_AT_ONCE, 4 * self.settings.max_keys + 1024)
-        first, timed = 0, batch is None or batch.count is None
+        first = 0
         while first < len(spans) - 1:
             stop = int(np.searchsorted(bounds, bounds[first] + rows_at_once, side="right")) - 1
-            stop = max(stop, first + 1)
-            events = np.zeros(0, EVENT)
+            stop, run = max(stop, first + 1), None
             if batch is not None and bounds[stop] > bounds[first]:
                 run = batch.take(slice(bounds[first], bounds[stop]))
-                events, bins = self._encode(run, bounds[first : stop + 1] - bounds[first])
-                stop = first + bins
-            run_spans = spans[first : stop + 1]
-            run_bounds = np.searchsorted(events["time"], run_spans["start"])
-            for index, slots in self._watch.close(run_spans, run_bounds, events, timed):
+            encoded = self._encoder.encode(run, bounds[first : stop + 1] - bounds[first])
+            self._evictions += encoded.refused_keys
+            stop = first + encoded.bins
+            for index, slots in self._watch.close(spans[first : stop + 1], encoded.events):
                 for slot in slots.tolist():
-                    self._tell(slot, int(run_spans["end"][index]), changes)
+                    self._tell(slot, int(spans["end"][first + index]), changes)
             if self._keys.count > self.settings.max_keys:
                 self._evict(int(spans["start"][stop]), changes)
             first = stop
-
-    def _encode(self, run: EventBatch, bounds: Ints) -> tuple[Records, int]:
-        """The run as event records, up to the bin that brings too many keys; and how many bins."""
-        bins = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
-        stop, slots = len(bounds) - 1, np.zeros(len(run), np.int32)
-        if run.key:
-            hashes = hash_keys(run.key)
-            slots = self._keys.find(hashes)
-            unknown = np.flatnonzero(slots == 0)
-            if len(unknown):
-                rows, first_bins = first_seen(hashes[unknown], bins[unknown])
-                room = max(self.settings.max_keys - self._keys.count, 0)
-                if len(rows) > room:
-                    stop = int(first_bins[room]) + 1
-                    # One bin may bring as many new keys as the cap, and no more.
-                    before, through = np.searchsorted(first_bins, [stop - 1, stop])
-                    admitted = int(min(through, before + self.settings.max_keys))
-                    self._evictions += int(through) - admitted
-                    rows = rows[:admitted]
-                rows = unknown[rows]
-                new = self._keys.admit(hashes[rows], [column.take(rows) for column in run.key])
-                self._watch.reserve(self._keys.slots, False, self.settings.max_keys + 1)
-                self._watch.keys["hash"][new] = hashes[rows]
-                slots[unknown] = self._keys.find(hashes[unknown])
-                if stop < len(bounds) - 1 or not slots[unknown].all():
-                    kept = (bins < stop) & (slots > 0)
-                    run, bins, slots = run.take(kept), bins[kept], slots[kept]
-        events = np.zeros(len(run), EVENT)
-        events["time"], events["slot"] = run.time, slots
-        events["count"] = 1 if run.count is None else run.count
-        events["mark"] = np.nan if run.mark is None else run.mark
-        if run.type is not None:
-            self._watch.reserve(0, True, 0)
-            events["type"] = self._types.number(run.type, bins)
-        if run.type is not None or run.mark is not None or run.count is not None:
-            # Rows that share a stamp may come in any order.
-            events = events[
-                np.lexsort([events[name] for name in ("count", "mark", "type", "time")])
-            ]
-        return events, stop
 
     def _tell(self, slot: int, now: int, changes: list[Change]) -> None:
         if slot == TOTAL and self._tallied:
@@ -321,16 +278,8 @@ class Engine:
         return traces.trace(self._watch, self._bins, origin, slot, min(bins, _LONGEST_TRACE))
 
     def _evict(self, now: int, changes: list[Change]) -> None:
-        """Forget the keys that matter least: the longest quiet, sparing those still expected."""
-        keys = self._watch.keys
-        slots = np.flatnonzero(keys["in_use"])
-        slots = slots[slots != TOTAL]
-        regular = (keys["active_bins"][slots] >= REGULAR) & ~keys["gone"][slots]
-        matters = 2 * keys["open"][slots] + (regular & (keys["missed"][slots] < _MISSED_FOR_GOOD))
-        order = np.lexsort((keys["level"][slots], keys["last_event"][slots], matters))
-        kept = max(int(_KEPT_AFTER_EVICTION * self.settings.max_keys), 1)
-        victims = np.sort(slots[order[:-kept]])
-        for slot in victims[keys["open"][victims]].tolist():
+        victims = eviction.choose(self._watch, self.settings.max_keys)
+        for slot in victims[self._watch.keys["open"][victims]].tolist():
             self._resolve(slot, now, "gone", changes)
         self._watch.release(victims)
         self._keys.release(victims)

@@ -33,19 +33,34 @@ def _hash_texts(offsets: NDArray[np.int32], data: NDArray[np.uint8]) -> Hashes:
     return hashes
 
 
-def hash_column(column: pa.Array) -> Hashes:
-    """A hash of each value's text, so that 7 and "7" are one key."""
-    if pa.types.is_integer(column.type):
-        column = column.dictionary_encode()
+def hash_distinct(columns: tuple[pa.Array, ...]) -> tuple[Hashes, Ints | None]:
+    """Hashes and each row's place among them, if it is cheap to tell that keys repeat."""
+    column = columns[0]
+    if len(columns) > 1:
+        return hash_keys(columns), None
+    if pa.types.is_signed_integer(column.type) and len(column):
+        numbers = column.to_numpy().astype(np.int64, copy=False)
+        low, high = int(numbers.min()), int(numbers.max())
+        if high - low < len(column) / 2:
+            return _hash_plain(pa.array(low + np.arange(high - low + 1))), numbers - low
     if pa.types.is_dictionary(column.type) and len(column.dictionary) <= len(column):
-        distinct = hash_column(column.dictionary.cast(pa.string()))
-        return np.asarray(distinct[column.indices.to_numpy()])
+        return _hash_plain(column.dictionary), column.indices.to_numpy()
+    return _hash_plain(column), None
+
+
+def _hash_plain(column: pa.Array) -> Hashes:
     texts = column.cast(pa.string())
     _, offsets, data = texts.buffers()
     return _hash_texts(
         np.frombuffer(offsets, np.int32, len(texts) + 1, 4 * texts.offset),
         np.frombuffer(data or b"", np.uint8),
     )
+
+
+def hash_column(column: pa.Array) -> Hashes:
+    """A hash of each value's text, so that 7 and "7" are one key."""
+    hashes, places = hash_distinct((column,))
+    return hashes if places is None else hashes.take(places)
 
 
 def hash_keys(columns: tuple[pa.Array, ...]) -> Hashes:

@@ -7,7 +7,7 @@ import numpy as np
 
 from tocsin.units import SECOND
 from tocsin_models.online.detectors import DETECTORS, hawkes
-from tocsin_models.online.records import TOTAL, UP
+from tocsin_models.online.records import TOTAL, UP, take
 from tocsin_models.online.watch import Watch
 
 
@@ -59,9 +59,10 @@ def notable(watch: Watch, most: int, key_of: Callable[[int], dict[str, str]]) ->
     rank = np.minimum(keys["strength"][slots].max(axis=1), 1e6) + 2e6 * keys["open"][slots]
     rank[slots == TOTAL] = np.inf
     slots = slots[np.lexsort((-keys["level"][slots], -rank))[:most]]
-    chosen = keys[slots]
+    chosen = take(keys, slots)
     expected = chosen["level"] * chosen["factor"] * shared["factors"][0]
-    intensity = hawkes.intensity(chosen, expected, shared["bin"] - 1 - chosen["last_visit"])
+    bins_later = shared["bin"] - 1 - chosen["last_visit"]
+    intensity = list(map(hawkes.intensity, chosen, expected, bins_later))
     per_second = SECOND / watch.rules.bin_width
     return [
         KeyView(

@@ -1,5 +1,8 @@
 """Runs one compiled detector on a stream whose baseline is given."""
 
+from functools import cache
+
+import numba
 import numpy as np
 
 from tocsin_models.online import spacings
@@ -8,6 +11,16 @@ from tocsin_models.online.records import EVIDENCE, POINT, STEP, layout
 
 def record(fields):
     return np.zeros(1, fields).view(np.recarray)[0]
+
+
+@cache
+def compiled(detector_update):
+    @numba.njit
+    def visit(key, shared, step, points, up, down):
+        spacings.record(key, step, points)
+        detector_update(key, shared, step, points, up, down)
+
+    return visit
 
 
 class Driver:
@@ -40,9 +53,9 @@ class Driver:
         step.gap, step.level = self.gap, level or expected
         step.gap_expected = step.gap_high = step.gap_low = self.gap_expected
         step.freedom, step.fullness, step.may_drop, step.teaches = 1e15, 1, True, self.teaches
+        step.classed = True
         up, down = record(EVIDENCE), record(EVIDENCE)
-        spacings.record(self.key, step, points)
-        self.detector.update(self.key, self.shared, step, points, up, down)
+        compiled(self.detector.update)(self.key, self.shared, step, points, up, down)
         self.key.active_bins += len(times) > 0
         self.bin, self.gap, self.gap_expected = self.bin + 1, 0, 0.0
         return up, down

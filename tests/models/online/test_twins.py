@@ -94,6 +94,22 @@ def test_bernstein_scores_the_best_segment_between_least_squares_breaks(seed):
     assert score > 10
 
 
+@pytest.mark.parametrize("seed", [1, 2])
+def test_the_gate_lets_through_every_cluster_that_could_count(seed):
+    expected = seasonal(3000, 2)
+    bins = poisson_bins(expected * np.random.default_rng(seed).gamma(8, 1 / 8, 3000), seed)
+    gated, always = Driver(bernstein.DETECTOR), Driver(bernstein.DETECTOR)
+    scores = []
+    for each in zip(bins, expected, strict=True):
+        always.key.bernstein_lead[:] = 1e6
+        scores.append([driver.visit(*each)[0].score for driver in (gated, always)])
+    found, twin = np.array(scores).T
+    counts = twin >= bernstein.GATE - bernstein.CHOICE_COST
+    assert counts.sum() > 20
+    np.testing.assert_array_equal(found[counts], twin[counts])
+    assert np.mean(found == twin) < 0.99
+
+
 def test_bernstein_by_the_paper_breaks_alternate_events_and_bounds_the_others():
     expected, bins, gaps = clustered_stream(4, 24)
     driver = Driver(bernstein.DETECTOR, paper=True)
@@ -119,8 +135,7 @@ def test_the_hawkes_intensity_equals_the_direct_sum():
         driver.visit(each, 0.7)
         lags = index + 1.3 - times[times < index + 1]
         kernels = [decay * np.exp(-decay * lags).sum() for decay in hawkes.DECAYS]
-        keys = np.array([driver.key])
-        incremental = hawkes.intensity(keys, np.array([0.7]), np.array([0.3]))[0]
+        incremental = hawkes.intensity(driver.key, 0.7, 0.3)
         assert incremental == pytest.approx(0.7 * 0.25 + branching @ kernels, rel=1e-9)
 
 

@@ -7,6 +7,7 @@ import pyarrow as pa
 import pytest
 
 from tests.monitor.streams import (
+    counted_incidents,
     final_incidents,
     key_of,
     replayed_incidents,
@@ -139,6 +140,26 @@ def test_one_off_keys_are_evicted_before_regular_ones():
     assert [key_of(each) for each in final_incidents(engine.finish())] == [0]
     assert engine.status().keys + engine.status().evictions == 20_004
     assert len(engine.snapshot()["keys"]) < 300
+
+
+def test_short_lived_keys_that_have_died_make_room_for_the_living():
+    random, bins, life, born_a_bin = np.random.default_rng(1), 2500, 20, 2
+    keys = np.repeat(np.arange(bins * born_a_bin), 50)
+    times = ((keys // born_a_bin + life * random.random(len(keys))) * MINUTE).astype(np.int64)
+    engine = Engine(Settings(key=("key",), bin="1m", max_keys=300))
+    engine.add(EventBatch(times, (pa.array(keys),)))
+    engine.finish()
+    # A key that was forgotten while alive would be counted again on its return.
+    assert engine.status().keys + engine.status().evictions == bins * born_a_bin
+
+
+@pytest.mark.parametrize("rate", [1e6, 1e9, 1e11])
+def test_huge_counts_raise_no_alarm_until_they_change_by_a_few_percent(rate):
+    hours = np.arange(60 * 24)
+    rates = rate * np.exp(np.cos(2 * np.pi * hours / 24)) * np.where(hours == 1400, 1.03, 1)
+    counts = np.random.default_rng(1).poisson(rates)
+    found = counted_incidents(Settings(bin="1h", false_alarms=STRICT), hours * HOUR, counts)
+    assert [from_datetime(each.started_at) // HOUR for each in found] == [1400]
 
 
 def test_a_yearly_shape_is_learned():

@@ -9,12 +9,26 @@ import math
 import numpy as np
 
 from tocsin_models.jit import piece
+from tocsin_models.online.lanes import (
+    Lanes,
+    astype,
+    bits,
+    filled,
+    load,
+    maximum,
+    minimum,
+    pushed,
+    store,
+    where,
+)
+from tocsin_models.online.numerics import SHORT_PRECISION
 from tocsin_models.online.records import SCALES, Fields, Record, Records
-from tocsin_models.online.tails import noise_weight, outlier_limit
+from tocsin_models.online.tails import LEAST_OUTLIER, noise_weight, outlier_limit
 
 _MEMORY_BLOCKS = 1000.0
 _LONE_VARIATION = 0.25  # how far a key without peers is expected to lie from Poisson, squared
 _LEAST_PEERS = 8
+_LENGTHS = tuple(np.float32(4**scale) for scale in range(SCALES))
 
 KEY_FIELDS: Fields = [
     ("block_count", "f4", (SCALES,)),
@@ -78,77 +92,74 @@ def _rising_line(level: Records, excess: Records, weights: Records) -> Records:
 @piece
 def forget_blocks(key: Record) -> None:
     """Drop the blocks in progress."""
-    for scale in range(SCALES):
-        key.block_slack[scale] = key.block_count[scale] = 0.0
-        key.block_expected[scale] = key.block_bins[scale] = 0.0
+    store(key.block_slack, 0)
+    store(key.block_count, 0)
+    store(key.block_expected, 0)
+    store(key.block_bins, 0)
 
 
 @piece
 def learn(key: Record, step: Record, count: float, expected: float) -> bool:
     """Add a step to the blocks. Returns whether a block of 4 bins or more has ended."""
-    length, ended = 1.0, False
-    for scale in range(SCALES):
-        key.block_slack[scale] += step.high - step.low
-        key.block_count[scale] += count
-        key.block_expected[scale] += expected
-        key.block_bins[scale] += 1 if step.woke else step.gap + 1
-        if key.block_bins[scale] >= length:
-            _end_block(key, step, scale)
-            ended = scale > 0
-        length *= 4
-    return ended
+    slack = load(key.block_slack) + (step.high - step.low)
+    counts, means = load(key.block_count) + count, load(key.block_expected) + expected
+    bins = load(key.block_bins) + (1 if step.woke else step.gap + 1)
+    ended = bins >= load(_LENGTHS)
+    store(key.block_slack, where(ended, 0, slack))
+    store(key.block_count, where(ended, 0, counts))
+    store(key.block_expected, where(ended, 0, means))
+    store(key.block_bins, where(ended, 0, bins))
+    growth, residual = noise_weight(means, bins * key.level), counts - means
+    # Errors made while a season is still unknown say little about later ones.
+    sureness = (means + 1e-9) / (means + 1e-9 + slack * slack / 16)
+    weight = where(ended, maximum(sureness * sureness, 1e-9), 0)
+    if bits(ended & (residual * residual > LEAST_OUTLIER**2 * means)) and key.blocks_seen[0] > 24:
+        # One outlier may not say much; a habit gets through, as each one lifts the limit.
+        limit = outlier_limit(means, 1 + load(key.excess) * growth + step.doubt)
+        residual = minimum(maximum(residual, 0 - limit), limit)
+        counts = maximum(means + residual, 0)
+    basis = growth * (maximum(means, counts) if step.woke else means)
+    surplus = residual * residual - counts - means * step.doubt
+    _add_blocks(key, where(ended, minimum(basis, 1), 0), weight * surplus, weight * basis)
+    return bits(ended) > 1
 
 
 @piece
-def _end_block(key: Record, step: Record, scale: int) -> None:
-    count, expected = key.block_count[scale], key.block_expected[scale]
-    growth = noise_weight(expected, key.block_bins[scale] * key.level)
-    residual = count - expected
-    # Errors made while a season is still unknown say little about later ones.
-    weight = max(1 / (1 + (key.block_slack[scale] / 4) ** 2 / (expected + 1e-9)) ** 2, 1e-9)
-    if key.blocks_seen[0] > 24:
-        # One outlier may not say much; a habit gets through, as each one lifts the limit.
-        spread = 1 + key.excess[scale] * growth + step.doubt
-        limit = outlier_limit(expected, spread)
-        residual = min(max(residual, -limit), limit)
-        count = max(expected + residual, 0.0)
-    basis = weight * growth * (max(expected, count) if step.woke else expected)
-    novelty = min(basis / weight, 1.0)
-    key.blocks_seen[scale] += novelty
+def _add_blocks(key: Record, novelty: Lanes, surplus: Lanes, basis: Lanes) -> None:
+    seen = load(key.blocks_seen) + novelty
     # Early errors, made while the baseline was rough, fade faster than the rest.
-    kept = 1 - novelty * max(3 / (key.blocks_seen[scale] + 8), 1 / _MEMORY_BLOCKS)
-    surplus = residual * residual - count - expected * step.doubt
-    key.excess_sum[scale] = kept * key.excess_sum[scale] + weight * surplus
-    key.excess_weight[scale] = kept * key.excess_weight[scale] + basis
-    key.excess_weight_squares[scale] = kept * kept * key.excess_weight_squares[scale] + basis**2
-    key.block_slack[scale] = key.block_count[scale] = 0.0
-    key.block_expected[scale] = key.block_bins[scale] = 0.0
+    kept = 1 - novelty * maximum(3 / (seen + 8), 1 / _MEMORY_BLOCKS)
+    store(key.blocks_seen, seen)
+    store(key.excess_sum, kept * load(key.excess_sum) + surplus)
+    store(key.excess_weight, kept * load(key.excess_weight) + basis)
+    store(key.excess_weight_squares, kept * kept * load(key.excess_weight_squares) + basis * basis)
 
 
 @piece
 def refit(key: Record, shared: Record, has_peers: bool) -> None:
     """Estimate each scale, drawn toward the scale below times the step that the peers take."""
-    below = peers_below = last_step = 1.0
+    weight, lengths = astype(load(key.excess_weight), np.float64), load(_LENGTHS)
+    peers, variations = filled(weight, 1.0), filled(weight, _LONE_VARIATION)
+    if has_peers:
+        peers += load(shared.peer_excess) + load(shared.peer_excess_slope) * key.level
+        variations = load(shared.peer_variation)
+    blocks = weight * weight / maximum(load(key.excess_weight_squares), 1e-30)
+    peers_step, own = peers / pushed(peers, 1.0), 1 + load(key.excess_sum) / weight
+    steady_noise, burst_noise = 2 / blocks, 4 / (blocks * maximum(lengths * key.level, 0.5))
+    # The seasons are kept to three digits, which a count of many millions would show up.
+    rounding = minimum(lengths, shared.bins_per_hour + 1) * (SHORT_PRECISION**2 * key.level)
+    key.freedom = 4 + blocks[0] + 2 / variations[0]
+    below = last_step = 1.0
     for scale in range(SCALES):
-        peers, variation = 1.0, _LONE_VARIATION
-        if has_peers:
-            peers += shared.peer_excess[scale] + shared.peer_excess_slope[scale] * key.level
-            variation = shared.peer_variation[scale]
-        spread = below * peers / peers_below
+        spread, variation = below * peers_step[scale], variations[scale]
         if variation == _LONE_VARIATION:
             # With no peers to go by, spread that has grown with the scale is taken to go on.
             spread *= math.sqrt(last_step)
-        weight, blocks = key.excess_weight[scale], 0.0
-        if weight > 0:
-            blocks = weight * weight / max(key.excess_weight_squares[scale], 1e-30)
-            noise = 2 / blocks + 4 * max(spread - 1, 0.0) / (
-                blocks * max(key.level * 4.0**scale, 0.5)
-            )
-            departure = (1 + key.excess_sum[scale] / weight) / spread - 1
-            stands_out = 1 - 9 * noise / max(departure * departure, 1e-12)
-            spread *= 1 + departure * max(variation / (variation + noise), stands_out)
-        if scale == 0:
-            key.freedom = 4 + blocks + 2 / variation
+        if weight[scale] > 0:
+            noise = steady_noise[scale] + max(spread - 1, 0.0) * burst_noise[scale]
+            departure = own[scale] - spread
+            stands_out = 1 - 9 * noise * spread * spread / max(departure * departure, 1e-12)
+            spread += departure * max(variation / (variation + noise), stands_out)
         last_step = min(max(spread / below, 1.0), 4.0) if scale else 1.0
-        below, peers_below = max(spread, below), peers
-        key.excess[scale] = below - 1
+        below = max(spread, below)
+        key.excess[scale] = below - 1 + rounding[scale]

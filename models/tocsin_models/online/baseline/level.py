@@ -7,6 +7,7 @@ the middle one extrapolates a slow trend.
 import numpy as np
 
 from tocsin_models.jit import piece
+from tocsin_models.online.lanes import load, minimum, store
 from tocsin_models.online.records import Fields, Record, Records
 
 _SHORT, _MIDDLE, _LONG = 0, 1, 2
@@ -20,13 +21,13 @@ KEY_FIELDS: Fields = [
     ("level_exposure", "f8", (3,)),
     ("level", "f8"),
     ("level_bookmark", "f4", (3,)),  # the averages when nothing was last amiss
-    ("long_level", "f8"),
-    ("level_lead", "f8", (2,)),  # the middle and short averages, less the long one
+    ("long_level", "f4"),
+    ("level_lead", "f4", (2,)),  # the middle and short averages, less the long one
     ("blend", "f4", (2,)),
     ("blend_sums", "f4", (5,)),  # the normal equations of residuals on the two leads
 ]
 SHARED_FIELDS: Fields = [
-    ("level_memory", "f8", (3,)),
+    ("level_forgetting", "f8", (3,)),  # one over each memory
     ("peer_level", "f8"),
     ("peer_events", "f8"),  # how many events the peers' level is worth as a prior
     ("peer_blend", "f8", (2,)),
@@ -36,7 +37,7 @@ SHARED_FIELDS: Fields = [
 def start(shared: Record, bins_per_day: float) -> None:
     """Set the three memories, in bins."""
     long = max(3000.0, 42 * bins_per_day)
-    shared["level_memory"] = 32.0, np.sqrt(32 * long), long
+    shared["level_forgetting"] = 1 / np.array([32.0, np.sqrt(32 * long), long])
 
 
 def review(shared: Record, peers: Records, churning: bool) -> None:
@@ -79,8 +80,7 @@ def rescale(key: Record, ratio: float) -> None:
 @piece
 def bookmark(key: Record) -> None:
     """Remember the averages, in case an incident turns out to be starting."""
-    for memory in range(3):
-        key.level_bookmark[memory] = key.level_events[memory] / key.level_exposure[memory]
+    store(key.level_bookmark, load(key.level_events) / load(key.level_exposure))
 
 
 @piece
@@ -100,14 +100,16 @@ def uncertainty(key: Record) -> float:
 @piece
 def learn(key: Record, shared: Record, count: float, exposure: float, bins: float) -> None:
     """Take in a count seen over that many bins."""
-    for memory in range(3):
-        forgetting = min(1 / shared.level_memory[memory], key.level / _LEAST_EVENTS[memory])
-        kept = 1 / (1 + bins * forgetting)
-        key.level_events[memory] = key.level_events[memory] * kept + count
-        key.level_exposure[memory] = key.level_exposure[memory] * kept + exposure
-    long = max(key.level_events[_LONG] / key.level_exposure[_LONG], 1e-12)
-    middle = (key.level_events[_MIDDLE] + 1) / (key.level_exposure[_MIDDLE] + 1 / long)
-    short = (key.level_events[_SHORT] + 1) / (key.level_exposure[_SHORT] + 1 / long)
+    forgetting = minimum(load(shared.level_forgetting), key.level / load(_LEAST_EVENTS))
+    kept = 1 / (1 + bins * forgetting)
+    events = load(key.level_events) * kept + count
+    exposures = load(key.level_exposure) * kept + exposure
+    store(key.level_events, events)
+    store(key.level_exposure, exposures)
+    long = max(events[_LONG] / exposures[_LONG], 1e-12)
+    # The shorter averages start from one event at the long one's rate.
+    averages = (events + 1) * long / (exposures * long + 1)
+    middle, short = averages[_MIDDLE], averages[_SHORT]
     key.long_level, key.level_lead[0], key.level_lead[1] = long, middle - long, short - long
     blended = long + key.blend[0] * (middle - long) + key.blend[1] * (short - long)
     key.level = max(blended, 0.7 * min(long, middle, short))

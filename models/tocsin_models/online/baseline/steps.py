@@ -6,8 +6,10 @@ factors give the expected count of any gap at once, so empty bins cost nothing.
 
 from tocsin_models.jit import inlined, piece
 from tocsin_models.online.baseline import dispersion, level, minutes, tide, week, year
+from tocsin_models.online.lanes import load, store
+from tocsin_models.online.numerics import lengthen, shorten
 from tocsin_models.online.records import NEVER, SCALES, TOTAL, Fields, Record
-from tocsin_models.online.tails import fano, outlier_limit
+from tocsin_models.online.tails import LEAST_OUTLIER, noise_weight, outlier_limit
 
 ESTABLISHED = 2  # bins with events before a key counts as one of the fleet
 REGULAR = 12  # and before it can be missed
@@ -57,13 +59,14 @@ def open_bin(total: Record, shared: Record, span: Record) -> None:
         common = shared.week[span.weekday, span.hour]
         days = alike = 0
         for day in range(7):
-            days += total.cell_weeks[day, span.hour]
-            alike += total.cell_weeks[day, span.hour] * ((day >= 5) == (span.weekday >= 5))
+            weeks = week.weeks_seen(total.cell_weeks[span.hour], day)
+            days += weeks
+            alike += weeks * ((day >= 5) == (span.weekday >= 5))
         if shared.hours > 1 and days < 2:
             high, low = 1.5 * max(1 / common, 1.0), min(1 / common, 1.0) / 2
         if days and not alike:
             high, low = 2.5 * high, low / 8
-        elif days and not total.cell_weeks[span.weekday, span.hour]:
+        elif days and not week.weeks_seen(total.cell_weeks[span.hour], span.weekday):
             high, low = 1.2 * high, low / 1.3
     shared.week_factor, shared.year_factor = common, total.year_factor
     shared.margin[0], shared.margin[1] = high, low
@@ -78,8 +81,7 @@ def open_bin(total: Record, shared: Record, span: Record) -> None:
 @piece
 def close_bin(shared: Record) -> None:
     """Add this bin to the running sums."""
-    for kind in range(4):
-        shared.factor_sums[kind] += shared.factors[kind]
+    store(shared.factor_sums, load(shared.factor_sums) + load(shared.factors))
     shared.bin += 1
 
 
@@ -88,10 +90,9 @@ def admit(key: Record, shared: Record, step: Record) -> None:
     """Start a key at its first event, from what its peers make likely."""
     key.last_event = shared.bin
     key.in_use, key.born, key.last_visit = True, shared.bin, shared.bin - 1
-    key.factor = key.year_factor = 1.0
+    key.factor = key.year_factor = key.cell_unit = 1.0
     key.today_is = -(2**31)
-    for kind in range(4):
-        key.sums_at_visit[kind] = shared.factor_sums[kind]
+    store(key.sums_at_visit, load(shared.factor_sums))
     if shared.bin >= shared.warm_up and shared.peer_level > 0:
         level.restart(key, shared.peer_events, shared.peer_events / shared.peer_level)
     elif step.count <= 2 and shared.bin > 0:
@@ -126,11 +127,11 @@ def predict(key: Record, shared: Record, step: Record) -> None:
     step.gap_expected = key.level * step.gap_exposure
     step.gap_high = seen * rate * high * (sums[_HIGH] - before[_HIGH])
     step.gap_low = seen * rate * low * (sums[_LOW] - before[_LOW])
-    for scale in range(SCALES):
-        step.excess[scale] = key.excess[scale]
+    store(step.excess, load(key.excess))
     step.freedom = key.freedom
     step.fullness = key.active_bins / max(key.last_event + 1 - key.born, 1)
     step.doubt = step.high * level.uncertainty(key) * (1 + key.excess[0] * (key.active_bins > 0))
+    step.spread = 1 + key.excess[0] * noise_weight(step.high, key.level) + step.doubt
     step.may_drop = is_regular(key, shared) and not key.asleep
 
 
@@ -173,8 +174,10 @@ def learn(key: Record, shared: Record, step: Record, span: Record, first_at: flo
     count, exposure = step.count, step.exposure + (0.0 if step.woke else step.gap_exposure)
     # A burst that keeps to a schedule belongs in the seasons, whole, and nowhere else.
     if not (key.excused and key.on_schedule[key.direction]):
-        if age >= shared.warm_up and key.active_bins >= REGULAR:
-            count = min(count, step.high + outlier_limit(step.high, fano(step, step.high, 1.0)))
+        surplus = max(count - step.high, 0.0)
+        wild = surplus * surplus > LEAST_OUTLIER**2 * step.high
+        if wild and age >= shared.warm_up and key.active_bins >= REGULAR:
+            count = min(count, step.high + outlier_limit(step.high, step.spread))
         if is_settled(step):
             _learn_from_error(key, shared, step, count, exposure)
         level.learn(key, shared, count, exposure, 1.0 if step.woke else step.gap + 1.0)
@@ -213,7 +216,7 @@ def _learn_from_error(
         dispersion.refit(key, shared, step.slot != TOTAL)
         level.refit_blend(key, shared)
     if not step.woke:
-        variance = max(exposure * key.level, 1e-9) * fano(step, step.high, 1.0)
+        variance = max(exposure * key.level, 1e-9) * step.spread
         precision = 1 / (variance + 4 * (step.high - step.low) ** 2)
         level.score_blend(key, capped, exposure, precision, float(key.active_bins))
 
@@ -222,8 +225,7 @@ def _learn_from_error(
 def note_visit(key: Record, shared: Record, step: Record) -> None:
     """Mark the key as up to date with this bin."""
     key.last_visit = shared.bin
-    for kind in range(4):
-        key.sums_at_visit[kind] = shared.factor_sums[kind] + shared.factors[kind]
+    store(key.sums_at_visit, load(shared.factor_sums) + load(shared.factors))
     if step.count > 0:
         if step.slot != TOTAL and (key.gone or key.active_bins + 1 == ESTABLISHED):
             shared.established += 1
@@ -253,11 +255,11 @@ def accept_level(key: Record, shared: Record, count: float, exposure: float, unt
 def prepare(key: Record, shared: Record, slot: int, coming: Record, urgent: bool) -> int:
     """Set the key's factor for the bins from `coming` on. Returns the bin of its next visit."""
     is_total = slot == TOTAL
-    quiet_hours = (shared.bin - key.last_event) / max(shared.bins_per_hour, 1.0)
-    fading = key.active_bins < REGULAR and quiet_hours > 48
+    hour = max(shared.bins_per_hour, 1.0)
+    fading = key.active_bins < REGULAR and shared.bin - key.last_event > 48 * hour
     key.shaped = is_total or (
         key.active_bins >= ESTABLISHED
-        and key.level * max(shared.bins_per_hour, 1.0) >= _LEAST_SHAPED_RATE
+        and key.level * hour >= _LEAST_SHAPED_RATE
         and not (key.gone or fading)
     )
     key.asleep = key.gone or not (key.shaped or urgent or key.active_bins >= REGULAR)
@@ -267,7 +269,9 @@ def prepare(key: Record, shared: Record, slot: int, coming: Record, urgent: bool
     key.cell = cell
     if key.shaped and key.today_is != coming.day:
         _begin_day(key, shared, is_total, coming)
-    key.factor = key.today[coming.hour] * key.year_factor if key.shaped and not is_total else 1.0
+    key.factor = 1.0
+    if key.shaped and not is_total:
+        key.factor = lengthen(key.today[coming.hour]) * key.year_factor
     if not is_total:
         rate = key.level * key.factor if key.shaped else 0.0
         shared.group_rate[slot % tide.GROUPS] += rate - key.rate_in_group
@@ -275,7 +279,7 @@ def prepare(key: Record, shared: Record, slot: int, coming: Record, urgent: bool
         key.rate_in_group = rate
     if key.asleep:
         return NEVER
-    if is_total or urgent:
+    if is_total or urgent or key.level * key.factor >= _EXPECTED_BETWEEN_VISITS:
         return int(shared.bin + 1)
     wait = max(int(min(_EXPECTED_BETWEEN_VISITS / (key.level * key.factor), 1e9)), 1)
     return int(shared.bin + (min(wait, coming.bins_left_in_hour + 1) if key.shaped else wait))
@@ -286,16 +290,12 @@ def _begin_day(key: Record, shared: Record, is_total: bool, coming: Record) -> N
     year.advance(key, coming, float(coming.day - key.today_is))
     key.today_is = coming.day
     if not shared.hours:
-        key.today[0] = 1.0
+        key.today[0] = shorten(1.0)
         return
     hour_noise = 1 + _excess_over(key, shared.bins_per_hour)
     day_noise = 1 + _excess_over(key, shared.bins_per_day)
     week.fit(key, shared, is_total, hour_noise, day_noise)
-    for hour in range(shared.hours):
-        key.today[hour] = shared.fitted[coming.weekday, hour]
-        if is_total:
-            for day in range(7):
-                shared.week[day, hour] = shared.fitted[day, hour]
+    week.adopt(key, shared, is_total, coming.weekday)
 
 
 @piece

@@ -9,38 +9,53 @@ import math
 import numpy as np
 
 from tocsin_models.jit import piece
+from tocsin_models.online.lanes import (
+    Lanes,
+    astype,
+    filled,
+    load,
+    maximum,
+    minimum,
+    store,
+    store_row,
+    total,
+    where,
+)
+from tocsin_models.online.numerics import lengthen, shorten
 from tocsin_models.online.records import Fields, Record
 
-_MEMORY_WEEKS = 12
+_MEMORY_WEEKS = 12  # at most 15: a cell's count of weeks has four bits
 
 # The layers: hours of the day, weekend or not, days, hours of weekends and weekdays, and cells.
-# A cell's group is its day's entry, plus its hour if the layer goes by hour.
+# Each puts days in groups, and takes their hours singly or together.
 _BY_HOUR = np.array([1, 0, 0, 1, 1])
 _WEEKEND, _EACH_DAY = np.array([0, 0, 0, 0, 0, 1, 1]), np.arange(7)
-_DAY_GROUP = np.array([0 * _EACH_DAY, _WEEKEND, _EACH_DAY, 24 * _WEEKEND, 24 * _EACH_DAY])
+_DAY_GROUP = np.array([0 * _EACH_DAY, _WEEKEND, _EACH_DAY, _WEEKEND, _EACH_DAY])
 _DAYS, _KINDS_OF_HOUR, _CELLS = 2, 3, 4
 
 KEY_FIELDS: Fields = [
-    ("cell_mean", "f4", (7, 24)),
-    ("cell_weeks", "u1", (7, 24)),
-    ("cell", "i4"),  # weekday * 24 + hour of the cell in progress
+    ("cell_mean", "u2", (7, 24)),  # shortened, in units of `cell_unit`
+    ("cell_unit", "f4"),
+    ("cell_weeks", "i4", (24,)),  # four bits a day
+    ("cell", "u1"),  # weekday * 24 + hour of the cell in progress
     ("cell_count", "f8"),
     ("cell_exposure", "f8"),
     ("cell_factor", "f4"),  # the shape that it was predicted with
     ("factors_used", "f4"),  # the sum of those, over the weeks that the cells hold
     ("cell_inflation", "f4"),  # by how much rescaling has overstated the counts, less 1
-    ("today", "f4", (24,)),  # the key's own factor for each hour
+    ("today", "u2", (24,)),  # the key's own factor for each hour, shortened
     ("today_is", "i4"),
     ("days_shaped", "f4"),  # how many days' worth of cells stand behind `today`
 ]
 SHARED_FIELDS: Fields = [
     ("hours", "i8"),  # cells in a day; 0 if bins are longer than a day
     ("bins_per_hour", "f8"),
-    ("week", "f8", (7, 24)),  # the total's shape
-    ("fitted", "f8", (7, 24)),  # scratch, as are the next three
-    ("fit_counts", "f8", (7, 24)),
-    ("fit_expected", "f8", (7, 24)),
-    ("fit_groups", "f8", (2, 7 * 24)),
+    ("week", "f4", (7, 24)),  # the total's shape
+    ("fitted", "f4", (7, 24)),  # scratch, as are the next four
+    ("fit_counts", "f4", (7, 24)),
+    ("fit_expected", "f4", (7, 24)),
+    ("fit_group_counts", "f4", (7, 24)),
+    ("fit_group_expected", "f4", (7, 24)),
 ]
 
 
@@ -51,15 +66,24 @@ def start(shared: Record, hours: int, bins_per_day: float) -> None:
 
 
 @piece
+def weeks_seen(packed: Lanes, day: int) -> Lanes:
+    """That day's part of one or all entries of `cell_weeks`."""
+    return packed >> 4 * day & 15
+
+
+@piece
 def end_cell(key: Record) -> None:
     """Fold the cell in progress into its running mean."""
     if key.cell_exposure > 0:
         day, hour = key.cell // 24, key.cell % 24
-        weeks = min(key.cell_weeks[day, hour] + 1, _MEMORY_WEEKS)
-        key.factors_used += key.cell_factor * (weeks > key.cell_weeks[day, hour])
-        mean = key.cell_count / key.cell_exposure
-        key.cell_mean[day, hour] += (mean - key.cell_mean[day, hour]) / weeks
-        key.cell_weeks[day, hour] = weeks
+        weeks = weeks_seen(key.cell_weeks[hour], day)
+        if weeks < _MEMORY_WEEKS:
+            key.factors_used += key.cell_factor
+            key.cell_weeks[hour] += 1 << 4 * day
+            weeks += 1
+        mean = key.cell_count / (key.cell_exposure * key.cell_unit)
+        before = lengthen(key.cell_mean[day, hour])
+        key.cell_mean[day, hour] = shorten(before + (mean - before) / weeks)
     key.cell_count = key.cell_exposure = 0.0
 
 
@@ -68,9 +92,20 @@ def rescale(key: Record, ratio: float) -> None:
     """Keep the shape across a change of level."""
     key.cell_count *= ratio
     key.cell_inflation = (1 + key.cell_inflation) * ratio - 1
-    for day in range(7):
-        for hour in range(24):
-            key.cell_mean[day, hour] *= ratio
+    key.cell_unit *= ratio
+    # Small changes gather in the unit, because rounding the means would lose them.
+    if not 0.5 < key.cell_unit < 2:
+        for day in range(7):
+            means = lengthen(load(key.cell_mean, day)) * key.cell_unit
+            store_row(key.cell_mean, day, shorten(means))
+        key.cell_unit = 1.0
+
+
+@piece
+def _against(key: Record, shared: Record, is_total: bool, day: int) -> tuple[Lanes, Lanes]:
+    """The weeks in each of a day's cells; and those weeks weighted by the shape to build on."""
+    weeks = astype(weeks_seen(load(key.cell_weeks), day), np.float32)
+    return weeks, weeks if is_total else weeks * load(shared.week, day)
 
 
 @piece
@@ -78,22 +113,20 @@ def fit(key: Record, shared: Record, is_total: bool, hour_noise: float, day_nois
     """Leave the key's factors in `shared.fitted`. The noises are variance over mean."""
     count = exposure = cells = 0.0
     for day in range(7):
-        for hour in range(shared.hours):
-            bins = key.cell_weeks[day, hour] * shared.bins_per_hour
-            shared.fitted[day, hour] = 1.0
-            shared.fit_counts[day, hour] = bins * key.cell_mean[day, hour]
-            shared.fit_expected[day, hour] = bins if is_total else bins * shared.week[day, hour]
-            count += shared.fit_counts[day, hour]
-            exposure += shared.fit_expected[day, hour]
-            cells += key.cell_weeks[day, hour]
+        weeks, weighted = _against(key, shared, is_total, day)
+        counts = weeks * lengthen(load(key.cell_mean, day)) * (shared.bins_per_hour * key.cell_unit)
+        store_row(shared.fitted, day, 1)
+        store_row(shared.fit_counts, day, counts)
+        store_row(shared.fit_expected, day, weighted)
+        count, exposure = count + total(counts), exposure + total(weighted)
+        cells += total(weeks)
     key.days_shaped = cells / shared.hours
     key.cell_inflation *= 1 - 1 / (key.days_shaped + 1)
     overstated = 1 + max(key.cell_inflation, 0.0)
     if count <= 0:
         return
     for day in range(7):
-        for hour in range(shared.hours):
-            shared.fit_expected[day, hour] *= count / exposure
+        store_row(shared.fit_expected, day, load(shared.fit_expected, day) * (count / exposure))
     if key.days_shaped < 1.2:
         # One day cannot tell shape from noise. Believe it: the margins cover both until it repeats.
         hour_noise = max(hour_noise / 8, 1.0)
@@ -107,13 +140,10 @@ def fit(key: Record, shared: Record, is_total: bool, hour_noise: float, day_nois
     # The level was learned against the factors used so far. Keep their sum, and so its meaning.
     fitted = 0.0
     for day in range(7):
-        for hour in range(shared.hours):
-            common = 1.0 if is_total else shared.week[day, hour]
-            fitted += key.cell_weeks[day, hour] * common * shared.fitted[day, hour]
-    scale = key.factors_used / fitted
+        fitted += total(_against(key, shared, is_total, day)[1] * load(shared.fitted, day))
     for day in range(7):
-        for hour in range(shared.hours):
-            shared.fitted[day, hour] = max(shared.fitted[day, hour] * scale, 1e-6)
+        factors = load(shared.fitted, day) * (key.factors_used / fitted)
+        store_row(shared.fitted, day, maximum(factors, 1e-6))
 
 
 @piece
@@ -121,30 +151,30 @@ def _lift_troughs(shared: Record) -> None:
     """Small factors multiply to less than the counts can vouch for, as on weekend nights."""
     _scatter(shared, _KINDS_OF_HOUR)
     for day in range(7):
-        for hour in range(shared.hours):
-            group, factor = _DAY_GROUP[_KINDS_OF_HOUR, day] + hour, shared.fitted[day, hour]
-            if shared.fit_groups[1, group] > 0:
-                lift = 0.7 * (shared.fit_groups[0, group] + 1) / shared.fit_groups[1, group]
-                shared.fitted[day, hour] = max(factor, min(factor * lift, 0.2))
+        group, factor = _DAY_GROUP[_KINDS_OF_HOUR, day], load(shared.fitted, day)
+        expected = load(shared.fit_group_expected, group)
+        lift = where(expected > 0, 0.7 * (load(shared.fit_group_counts, group) + 1) / expected, 1)
+        store_row(shared.fitted, day, maximum(factor, minimum(factor * lift, 0.2)))
 
 
 @piece
 def _scatter(shared: Record, layer: int) -> tuple[float, float]:
     """Total the counts and the fit so far in each group. Returns Pearson's sum, and the groups."""
-    groups, by_hour = shared.fit_groups, _BY_HOUR[layer]
-    size = _DAY_GROUP[layer, 6] + 23 * by_hour + 1
-    for group in range(size):
-        groups[0, group] = groups[1, group] = 0.0
+    counts = expected = pearson = seen = nothing = filled(load(shared.fit_counts, 0), 0.0)
     for day in range(7):
-        first = _DAY_GROUP[layer, day]
-        for hour in range(shared.hours):
-            groups[0, first + hour * by_hour] += shared.fit_counts[day, hour]
-            groups[1, first + hour * by_hour] += shared.fit_expected[day, hour]
-    pearson = seen = 0.0
-    for group in range(size):
-        pearson += (groups[0, group] - groups[1, group]) ** 2 / (groups[1, group] + 0.1)
-        seen += groups[1, group] > 0
-    return pearson, seen
+        counts = counts + load(shared.fit_counts, day)
+        expected = expected + load(shared.fit_expected, day)
+        group = _DAY_GROUP[layer, day]
+        if day == 6 or _DAY_GROUP[layer, day + 1] != group:
+            if not _BY_HOUR[layer]:
+                counts, expected = nothing + total(counts), nothing + total(expected)
+            store_row(shared.fit_group_counts, group, counts)
+            store_row(shared.fit_group_expected, group, expected)
+            pearson = pearson + (counts - expected) * (counts - expected) / (expected + 0.1)
+            seen = where(expected > 0, seen + 1, seen)
+            counts = expected = nothing
+    repeats = 1 if _BY_HOUR[layer] else 24
+    return total(pearson) / repeats, total(seen) / repeats
 
 
 @piece
@@ -160,11 +190,21 @@ def _fit_layer(shared: Record, layer: int, count: float, noise: float) -> bool:
     signal = pearson / noise - (seen - 1)
     if signal <= 2 + 2 * math.sqrt(2 * seen):
         return False
-    prior, groups = count * (seen - 1) / seen / signal, shared.fit_groups
+    prior = count * (seen - 1) / seen / signal
     for day in range(7):
-        for hour in range(shared.hours):
-            group = _DAY_GROUP[layer, day] + hour * _BY_HOUR[layer]
-            factor = (groups[0, group] + prior) / (groups[1, group] + prior)
-            shared.fitted[day, hour] *= factor
-            shared.fit_expected[day, hour] *= factor
+        group = _DAY_GROUP[layer, day]
+        factor = (load(shared.fit_group_counts, group) + prior) / (
+            load(shared.fit_group_expected, group) + prior
+        )
+        store_row(shared.fitted, day, load(shared.fitted, day) * factor)
+        store_row(shared.fit_expected, day, load(shared.fit_expected, day) * factor)
     return True
+
+
+@piece
+def adopt(key: Record, shared: Record, is_total: bool, weekday: int) -> None:
+    """Put the factors just fitted in force."""
+    store(key.today, shorten(load(shared.fitted, weekday)))
+    if is_total:
+        for day in range(7):
+            store_row(shared.week, day, load(shared.fitted, day))

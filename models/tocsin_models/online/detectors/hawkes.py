@@ -15,9 +15,30 @@ import numpy as np
 
 from tocsin_models.arrays import Floats, Ints
 from tocsin_models.jit import piece
-from tocsin_models.online import tails
+from tocsin_models.online import numerics, tails
 from tocsin_models.online.detectors.interface import Detector
-from tocsin_models.online.records import MARK_BANDS, MAX_TYPES, TOTAL, UP, Record, Records
+from tocsin_models.online.lanes import (
+    astype,
+    bits,
+    filled,
+    load,
+    maximum,
+    minimum,
+    pushed,
+    sqrt,
+    store,
+    total,
+    where,
+)
+from tocsin_models.online.records import (
+    MARK_BANDS,
+    MAX_TYPES,
+    SCORE_FLOOR,
+    TOTAL,
+    UP,
+    Record,
+    Records,
+)
 
 DECAYS = (5.0, 0.5)  # per bin
 EXTRA_BRANCHING = 0.6
@@ -44,8 +65,8 @@ def review(shared: Record, peers: Records) -> None:
     """Refresh the branching that new keys start from, and the potency of each type and mark."""
     if len(peers):
         weights = peers["hawkes_information"] / (peers["hawkes_information"] + _PRIOR_INFORMATION)
-        total = (weights * peers["hawkes_branching"]).sum(axis=0, dtype=np.float64)
-        shared["hawkes_peer_branching"] = total / (weights.sum(axis=0, dtype=np.float64) + 1)
+        summed = (weights * peers["hawkes_branching"]).sum(axis=0, dtype=np.float64)
+        shared["hawkes_peer_branching"] = summed / (weights.sum(axis=0, dtype=np.float64) + 1)
     for classes in (slice(MAX_TYPES), slice(MAX_TYPES, None)):
         children, due = shared["hawkes_children"][classes], shared["hawkes_due"][classes]
         if children.sum() > 0 and due.sum() > 0:
@@ -71,8 +92,8 @@ def set_cohorts(
     keys["hawkes_cohort"] = cohorts
     if not len(weights):
         return
-    total = branching.sum(axis=1, keepdims=True)
-    branching = branching * _MOST_BRANCHING / np.maximum(total, _MOST_BRANCHING)
+    summed = branching.sum(axis=1, keepdims=True)
+    branching = branching * _MOST_BRANCHING / np.maximum(summed, _MOST_BRANCHING)
     means[0] = np.average(branching, axis=0, weights=weights)
     between = np.average((branching - means[0]) ** 2, axis=0, weights=weights)
     means[1 : len(weights) + 1], firmness[1:] = branching, _PRIOR_INFORMATION
@@ -84,52 +105,61 @@ def set_cohorts(
     keys["hawkes_branching"] = np.maximum(own + (cohorts > 0)[:, None] * share * change, 0)
 
 
-def intensity(keys: Records, expected: Floats, bins_later: Floats) -> Floats:
-    """Events per bin, that long after each key's last visit, where the baseline is `expected`."""
-    branching = keys["hawkes_branching"].astype(np.float64)
-    excitation = keys["hawkes_excitation"] * np.exp(-np.outer(bins_later, DECAYS))
-    return np.asarray(expected * (1 - branching.sum(axis=1)) + (branching * excitation).sum(axis=1))
+@piece
+def intensity(key: Record, expected: float, bins_later: float) -> float:
+    """Events per bin, that long after the key's last visit, where the baseline is `expected`."""
+    events = expected
+    for kernel in range(_KERNELS):
+        excitation = key["hawkes_excitation"][kernel] * math.exp(-DECAYS[kernel] * bins_later)
+        events += key["hawkes_branching"][kernel] * (excitation - expected)
+    return events
 
 
 @piece
 def _pass_time(key: Record, bins: float, expected: float) -> None:
     """Let the excitation fade over a stretch without events."""
-    for kernel in range(_KERNELS):
-        before = key.hawkes_excitation[kernel]
-        after = before * math.exp(-DECAYS[kernel] * bins) if before > 1e-30 else 0.0
-        offspring = (before - after) / DECAYS[kernel]
-        key.hawkes_excitation[kernel] = after
-        key.hawkes_sum[kernel] = max(key.hawkes_sum[kernel] - EXTRA_BRANCHING * offspring, 0.0)
-        key.hawkes_slope[kernel] -= offspring - expected
+    before = load(key.hawkes_excitation)
+    after = where(before > 1e-30, before, 0) * numerics.exp(load(DECAYS) * -min(bins, 100.0))
+    offspring = (before - after) * (1 / load(DECAYS))
+    store(key.hawkes_excitation, after)
+    store(key.hawkes_sum, maximum(load(key.hawkes_sum) - EXTRA_BRANCHING * offspring, 0))
+    store(key.hawkes_slope, load(key.hawkes_slope) - (offspring - expected))
 
 
 @piece
 def _take_event(key: Record, shared: Record, step: Record, point: Record) -> None:
-    branching, usual = 0.0, 0.0
-    for kernel in range(_KERNELS):
-        branching += key.hawkes_branching[kernel]
-        usual += key.hawkes_branching[kernel] * key.hawkes_excitation[kernel]
-    inverse = 1 / (usual + (1 - branching) * max(step.high, 1e-12))
+    branching, excitation = load(key.hawkes_branching), load(key.hawkes_excitation)
+    background = (1 - total(branching)) * max(step.high, 1e-12)
+    inverse = 1 / (background + total(branching * excitation))
+    gain = numerics.log(1 + EXTRA_BRANCHING * inverse * excitation)
+    store(key.hawkes_sum, load(key.hawkes_sum) + gain)
+    leverage = minimum((excitation - step.high) * inverse, _MOST_LEVERAGE)
+    store(key.hawkes_slope, load(key.hawkes_slope) + leverage)
+    store(key.hawkes_curvature, load(key.hawkes_curvature) + leverage * leverage)
+    potency = _credit_parents(key, shared, step, point, inverse) if step.classed else 1.0
+    store(key.hawkes_excitation, excitation + load(DECAYS) * potency)
+
+
+@piece
+def _credit_parents(
+    key: Record, shared: Record, step: Record, point: Record, inverse: float
+) -> float:
+    """Count the event toward its likely parents' types and marks. Returns its own potency."""
     band = MAX_TYPES + point.band
     potency = shared.hawkes_potency[point.type] * shared.hawkes_potency[band]
     for kernel in range(_KERNELS):
-        excitation = key.hawkes_excitation[kernel]
-        key.hawkes_sum[kernel] += math.log(1 + EXTRA_BRANCHING * excitation * inverse)
-        leverage = min((excitation - step.high) * inverse, _MOST_LEVERAGE)
-        key.hawkes_slope[kernel] += leverage
-        key.hawkes_curvature[kernel] += leverage * leverage
+        excitation, branching = key.hawkes_excitation[kernel], key.hawkes_branching[kernel]
         if step.teaches:
-            child = key.hawkes_branching[kernel] * excitation * inverse
+            child = branching * excitation * inverse
             shared.hawkes_children[key.hawkes_parent[kernel, 0]] += child
             shared.hawkes_children[MAX_TYPES + key.hawkes_parent[kernel, 1]] += child
+            shared.hawkes_due[point.type] += branching * shared.hawkes_potency[band]
+            shared.hawkes_due[band] += branching * shared.hawkes_potency[point.type]
         # One parent, drawn by its share of the excitation, stands for them all.
         jump = DECAYS[kernel] * potency
         if point.chance * (excitation + jump) < jump:
             key.hawkes_parent[kernel, 0], key.hawkes_parent[kernel, 1] = point.type, point.band
-        key.hawkes_excitation[kernel] = excitation + jump
-    if step.teaches:
-        shared.hawkes_due[point.type] += branching * shared.hawkes_potency[band]
-        shared.hawkes_due[band] += branching * shared.hawkes_potency[point.type]
+    return float(potency)
 
 
 @piece
@@ -147,30 +177,30 @@ def _take_count(key: Record, step: Record) -> None:
 @piece
 def _learn(key: Record, shared: Record, step: Record) -> None:
     """One Newton step on the branching, from the step before, unless that began an incident."""
-    room = _MOST_BRANCHING
     # Seasons that are not yet known pass for excitation, so what is learned early soon fades.
     trust = (step.low / step.high) ** 2 if step.high > 0 else 0.0
     kept = 1 - min(step.count, 1.0) * 2 / (key.active_bins + 8)
-    for kernel in range(_KERNELS):
-        prior, firmness, pull = shared.hawkes_peer_branching[kernel], _PRIOR_INFORMATION, 0.0
-        if step.slot != TOTAL and shared.hawkes_cohort_information[0, kernel] > 0:
-            prior = shared.hawkes_cohort_branching[key.hawkes_cohort, kernel]
-            firmness = shared.hawkes_cohort_information[key.hawkes_cohort, kernel]
-            # What the key's own events taught fades, and what its cohort says does not.
-            pull = (1 - kept) * firmness
-        if key.hawkes_information[kernel] == 0:
-            key.hawkes_branching[kernel] = prior
-        if step.teaches:
-            information = kept * key.hawkes_information[kernel]
-            information += trust * key.hawkes_curvature[kernel]
-            key.hawkes_information[kernel] = min(information, _MOST_INFORMATION)
-            slope = trust * key.hawkes_slope[kernel] + pull * (prior - key.hawkes_branching[kernel])
-            move = slope / (information + firmness)
-            longest = _LONGEST_MOVE * math.sqrt(_PRIOR_INFORMATION / firmness)
-            key.hawkes_branching[kernel] += min(max(move, -longest), longest)
-        key.hawkes_branching[kernel] = min(max(key.hawkes_branching[kernel], 0.0), room)
-        room -= key.hawkes_branching[kernel]
-        key.hawkes_slope[kernel] = key.hawkes_curvature[kernel] = 0.0
+    prior = load(shared.hawkes_peer_branching)
+    firmness, pull = filled(prior, _PRIOR_INFORMATION), filled(prior, 0.0)
+    longest = filled(prior, _LONGEST_MOVE)
+    if step.slot != TOTAL and shared.hawkes_cohort_information[0, 0] > 0:
+        prior = load(shared.hawkes_cohort_branching, key.hawkes_cohort)
+        firmness = load(shared.hawkes_cohort_information, key.hawkes_cohort)
+        longest *= sqrt(_PRIOR_INFORMATION / firmness)
+        # What the key's own events taught fades, and what its cohort says does not.
+        pull = (1 - kept) * firmness
+    information = astype(load(key.hawkes_information), np.float64)
+    branching = where(information == 0, prior, load(key.hawkes_branching))
+    if step.teaches:
+        information = kept * information + trust * load(key.hawkes_curvature)
+        store(key.hawkes_information, minimum(information, _MOST_INFORMATION))
+        slope = trust * load(key.hawkes_slope) + pull * (prior - branching)
+        branching += minimum(maximum(slope / (information + firmness), 0 - longest), longest)
+    branching = minimum(maximum(branching, 0), _MOST_BRANCHING)
+    # The slow kernel has the room that the fast one leaves.
+    store(key.hawkes_branching, minimum(branching, _MOST_BRANCHING - pushed(branching, 0.0)))
+    store(key.hawkes_slope, 0)
+    store(key.hawkes_curvature, 0)
 
 
 @piece
@@ -181,46 +211,46 @@ def update(
     _learn(key, shared, step)
     if step.gap:
         _pass_time(key, float(step.gap), step.gap_high)
-    background = 1.0
-    for kernel in range(_KERNELS):
-        background -= key.hawkes_branching[kernel]
-        if key.hawkes_sum[kernel] == 0:
-            key.hawkes_observed[kernel] = key.hawkes_expected[kernel] = 0.0
-            key.hawkes_bins[kernel] = 0.0
-        else:
-            key.hawkes_expected[kernel] += step.gap_high
-            key.hawkes_bins[kernel] += step.gap
-        key.hawkes_observed[kernel] += step.count
-        key.hawkes_expected[kernel] += step.high
-        key.hawkes_bins[kernel] += 1
-        shared.hawkes_peak[kernel], shared.hawkes_carried[kernel] = 0.0, key.hawkes_sum[kernel]
-    if step.count > 0 and step.points == 0:
+    carried = load(key.hawkes_sum)
+    running = carried > 0
+    store(key.hawkes_observed, where(running, load(key.hawkes_observed), 0) + step.count)
+    expected = where(running, load(key.hawkes_expected) + step.gap_high, 0)
+    store(key.hawkes_expected, expected + step.high)
+    store(key.hawkes_bins, where(running, load(key.hawkes_bins) + step.gap, 0) + 1)
+    peak, background = filled(carried, 0.0), 1.0
+    if step.count > step.points:
         _take_count(key, step)
-        background = 1.0
     else:
-        now = 0.0
+        now, background = 0.0, 1 - total(load(key.hawkes_branching))
         for index in range(step.points):
             point = points[index]
             _pass_time(key, point.at - now, (point.at - now) * step.high)
             _take_event(key, shared, step, point)
-            now = point.at
-            for kernel in range(_KERNELS):
-                shared.hawkes_peak[kernel] = max(shared.hawkes_peak[kernel], key.hawkes_sum[kernel])
+            now, peak = point.at, maximum(peak, load(key.hawkes_sum))
         _pass_time(key, 1 - now, (1 - now) * step.high)
-    for kernel in range(_KERNELS):
-        score = max(shared.hawkes_peak[kernel], key.hawkes_sum[kernel])
-        observed, expected = float(key.hawkes_observed[kernel]), float(key.hawkes_expected[kernel])
-        bins = float(key.hawkes_bins[kernel])
-        if observed <= expected:
-            # No excess since the sum began, but this bin may hold a tight cluster by itself.
-            score -= shared.hawkes_carried[kernel]
-            observed, expected, bins = step.count, step.high, 1.0
-        if score > 1 and observed > expected:
-            # Spread that the usual branching does not explain makes the ratio worth less.
-            score /= max(1.0, tails.fano(step, expected, bins) * max(background, 0.5) ** 1.5)
-            # A sum that crept up for so long shows a branching not yet learned, and no cascade.
-            score /= max(1.0, bins / _LONGEST_CASCADE)
-            tails.offer(up, score, step.bin + 1 - bins, observed, expected)
+    peak = maximum(peak, load(key.hawkes_sum))
+    if bits(peak >= SCORE_FLOOR):
+        for kernel in range(_KERNELS):
+            _offer(key, step, kernel, (carried[kernel], peak[kernel], background), up)
+
+
+@piece
+def _offer(
+    key: Record, step: Record, kernel: int, sums: tuple[float, float, float], up: Record
+) -> None:
+    carried, score, background = sums
+    observed = np.float64(key.hawkes_observed[kernel])
+    expected, bins = np.float64(key.hawkes_expected[kernel]), np.float64(key.hawkes_bins[kernel])
+    if observed <= expected:
+        # No excess since the sum began, but this bin may hold a tight cluster by itself.
+        score, observed, expected, bins = score - carried, step.count, step.high, 1.0
+    if score >= SCORE_FLOOR and observed > expected:
+        # Spread that the usual branching does not explain makes the ratio worth less.
+        background = max(background, 0.5)
+        score /= max(1.0, tails.fano(step, expected, bins) * background * math.sqrt(background))
+        # A sum that crept up for so long shows a branching not yet learned, and no cascade.
+        score /= max(1.0, bins / _LONGEST_CASCADE)
+        tails.offer(up, score, step.bin + 1 - bins, observed, expected)
 
 
 @piece
@@ -254,8 +284,6 @@ DETECTOR = Detector(
         ("hawkes_potency", "f8", (_CLASSES,)),  # types, then mark bands
         ("hawkes_children", "f8", (_CLASSES,)),
         ("hawkes_due", "f8", (_CLASSES,)),  # the children that potency 1 would give
-        ("hawkes_peak", "f8", (_KERNELS,)),  # scratch
-        ("hawkes_carried", "f8", (_KERNELS,)),  # scratch
     ],
     update=update,
     forget=forget,

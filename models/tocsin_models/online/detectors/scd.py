@@ -14,12 +14,14 @@ import numpy as np
 from tocsin_models.jit import piece
 from tocsin_models.online import tails
 from tocsin_models.online.detectors.interface import Detector
+from tocsin_models.online.lanes import load, pushed, store, total, where
 from tocsin_models.online.records import UP, Record, Records
 
 WINDOW = 3  # the paper's k
 TERMS = 21  # and its N - k
 LEVEL = 1.25  # its L, as a multiple of the count expected in k bins
-_RING = WINDOW + TERMS
+_KEPT = WINDOW + TERMS
+_AGE_BITS = tuple(np.int32(1 << age) for age in range(_KEPT))
 
 # The paper's moments are tabled for means on a logarithmic grid.
 _GRID_PER_E = 32
@@ -44,23 +46,16 @@ def _row(mean: float) -> int:
 
 
 @piece
-def _slot(key: Record, age: int) -> int:
-    """Where the bin that many before the newest is kept."""
-    slot = key.scd_head - age
-    return int(slot + _RING if slot < 0 else slot)
-
-
-@piece
 def _push(key: Record, shared: Record, count: float, expected: float) -> None:
     before = usual = 0.0
     for age in range(WINDOW):
-        before += key.scd_count[_slot(key, age)]
-        usual += key.scd_expected[_slot(key, age)]
+        before += key.scd_count[age]
+        usual += key.scd_expected[age]
     level = shared.scd_table[_row(usual / WINDOW), 0] if shared.paper else LEVEL * usual
-    switched = before > 0 and before >= level
+    switched = (before > 0) & (before >= level)
     key.scd_switches = (key.scd_switches << 1 | switched) & (2**TERMS - 1)
-    key.scd_head = key.scd_head + 1 if key.scd_head + 1 < _RING else 0
-    key.scd_count[key.scd_head], key.scd_expected[key.scd_head] = count, expected
+    store(key.scd_count, pushed(load(key.scd_count), count))
+    store(key.scd_expected, pushed(load(key.scd_expected), expected))
 
 
 @piece
@@ -68,20 +63,19 @@ def update(
     key: Record, shared: Record, step: Record, points: Records, up: Record, down: Record
 ) -> None:
     """Move the window on, and score the count in the switched bins."""
-    for _ in range(min(step.gap, _RING)):
+    for _ in range(min(step.gap, _KEPT)):
         _push(key, shared, 0.0, step.gap_high / step.gap)
     _push(key, shared, step.count, step.high)
-    statistic = gated = terms = 0.0
-    for age in range(TERMS):
-        switched = key.scd_switches >> age & 1
-        statistic += switched * key.scd_count[_slot(key, age)]
-        gated += switched * key.scd_expected[_slot(key, age)]
-        terms += switched
-    if statistic <= gated:
+    switched = load(_AGE_BITS) & key.scd_switches > 0
+    statistic = total(where(switched, load(key.scd_count), 0))
+    gated = total(where(switched, load(key.scd_expected), 0))
+    least = 0.0 if shared.paper else gated * tails.rise_gate(tails.least_fano(step))
+    if (statistic - gated) * abs(statistic - gated) <= least:
         return
     if shared.paper:
         score = _paper_score(key, shared, statistic)
     else:
+        terms = total(where(switched, np.float32(1), np.float32(0)))
         score = tails.rise(statistic, gated, tails.fano(step, gated, terms), step.freedom)
     if score > 0:
         _offer_since_onset(key, step, score, up)
@@ -89,10 +83,7 @@ def update(
 
 @piece
 def _paper_score(key: Record, shared: Record, statistic: float) -> float:
-    usual = 0.0
-    for slot in range(_RING):
-        usual += key.scd_expected[slot] / _RING
-    row = _row(usual)
+    row = _row(total(load(key.scd_expected)) / _KEPT)
     mean, variance = TERMS * shared.scd_table[row, 1], TERMS * shared.scd_table[row, 2]
     z = (statistic - mean) / math.sqrt(max(variance, 1e-12))
     return -math.log(math.erfc(z / math.sqrt(2)) / 2) if z < 30 else z * z / 2 + math.log(2.5 * z)
@@ -102,9 +93,9 @@ def _paper_score(key: Record, shared: Record, statistic: float) -> float:
 def _offer_since_onset(key: Record, step: Record, score: float, up: Record) -> None:
     """Date the onset at the bin since which the count stands out most."""
     observed = expected = best = 0.0
-    for age in range(_RING):
-        observed += key.scd_count[_slot(key, age)]
-        expected += key.scd_expected[_slot(key, age)]
+    for age in range(_KEPT):
+        observed += key.scd_count[age]
+        expected += key.scd_expected[age]
         standing = (observed - expected) / math.sqrt(observed + expected + 1e-9)
         if standing > best:
             best, up.score, up.start = standing, score, step.bin - age
@@ -116,18 +107,17 @@ def forget(key: Record, direction: int) -> None:
     """Empty the window."""
     if direction == UP:
         key.scd_switches = 0
-        for slot in range(_RING):
-            key.scd_count[slot] = key.scd_expected[slot] = 0.0
+        store(key.scd_count, 0)
+        store(key.scd_expected, 0)
 
 
 DETECTOR = Detector(
     name="scd",
     shares=(0.04, 0.0),
     key_fields=[
-        ("scd_count", "f4", (_RING,)),
-        ("scd_expected", "f4", (_RING,)),
+        ("scd_count", "f4", (_KEPT,)),  # the newest first
+        ("scd_expected", "f4", (_KEPT,)),
         ("scd_switches", "i4"),  # one bit a bin, the newest lowest
-        ("scd_head", "i4"),
     ],
     shared_fields=[("scd_table", "f8", (_GRID, 3))],  # level, mean and variance per term
     overlap=0.3,
