@@ -2,7 +2,7 @@ import os
 import socket
 import threading
 import time
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 
 import pytest
 from kafka import TopicPartition
@@ -20,24 +20,33 @@ from tests.servers.kafka import PASSWORD, USERNAME
 from tests.servers.process import free_port, wait_until
 from tocsin_connectors.errors import InputError
 from tocsin_connectors.kafka.cluster import Cluster
-from tocsin_connectors.kafka.reader import Fetched, Gap, KafkaReader
+from tocsin_connectors.kafka.fetching import Fetched, Gap
+from tocsin_connectors.kafka.reader import KafkaReader, fetcher_class
 from tocsin_connectors.kafka.security import KafkaSecurity
 from tocsin_connectors.kafka.writer import KafkaWriter, Outgoing
 
 pytestmark = pytest.mark.xdist_group("kafka")
 
 
+CLIENTS = ("kafka-python", "confluent")
+
+
+@pytest.fixture(params=CLIENTS)
+def client(request):
+    return request.param
+
+
 def numbered(start, stop):
     return [b"%d" % number for number in range(start, stop)]
 
 
-def test_records_come_with_offsets_keys_and_timestamps_from_all_partitions(kafka):
+def test_records_come_with_offsets_keys_and_timestamps_from_all_partitions(kafka, client):
     topic = kafka.create_topic(partitions=3)
     with kafka.producer() as producer:
         producer.send(topic, b"one", b"k", partition=2, timestamp_ms=1_299_822_384_000)
         producer.send(topic, None, b"tombstone", partition=2, timestamp_ms=5)
         producer.send(topic, b"other", partition=0)
-    with open_reader(kafka, topic) as reader:
+    with open_reader(kafka, topic, client=client) as reader:
         assert [status.lag for status in reader.partitions().values()] == [1, 0, 2]
         fetched = read_all(reader)
         assert [status.lag for status in reader.partitions().values()] == [0, 0, 0]
@@ -47,23 +56,26 @@ def test_records_come_with_offsets_keys_and_timestamps_from_all_partitions(kafka
     assert values(fetched) == [b"other"]
 
 
-def test_every_codec_is_read_and_a_bookmark_resumes_inside_a_batch(kafka):
+def test_every_codec_is_read_and_a_bookmark_resumes_inside_a_batch(kafka, client):
     topic = kafka.create_topic()
     for step, codec in enumerate(["zstd", "gzip", "snappy", "lz4", None]):
         kafka.produce(topic, numbered(100 * step, 100 * step + 100), compression_type=codec)
-    with open_reader(kafka, topic) as reader:
+    with open_reader(kafka, topic, client=client) as reader:
         first = wait_until(lambda: values(reader.poll(max_records=7)))
         assert reader.partitions()[0].caught_up_at is None
         bookmark = reader.bookmark()
-    with open_reader(kafka, topic, bookmark=bookmark) as reader:
+    with open_reader(kafka, topic, client=client, bookmark=bookmark) as reader:
         rest = read_all(reader)
     assert first + values(rest) == numbered(0, 500)
     assert rest.gaps == []
 
 
-def test_only_committed_records_are_read_and_an_open_transaction_holds_time_back(kafka):
+def test_only_committed_records_are_read_and_an_open_transaction_holds_time_back(kafka, client):
     topic = kafka.create_topic(partitions=2)
-    with kafka.producer(transactional_id=topic) as producer, open_reader(kafka, topic) as reader:
+    with (
+        kafka.producer(transactional_id=topic) as producer,
+        open_reader(kafka, topic, client=client) as reader,
+    ):
         producer.init_transactions()
         producer.begin_transaction()
         producer.send(topic, b"kept", partition=0)
@@ -79,10 +91,10 @@ def test_only_committed_records_are_read_and_an_open_transaction_holds_time_back
         assert values(before) + values(after) + values(read_all(reader)) == [b"kept"]
 
 
-def test_a_partition_paused_in_the_middle_of_a_batch_goes_on_where_it_was(kafka):
+def test_a_partition_paused_in_the_middle_of_a_batch_goes_on_where_it_was(kafka, client):
     topic = kafka.create_topic(partitions=2)
     kafka.produce(topic, numbered(0, 50))
-    with open_reader(kafka, topic) as reader:
+    with open_reader(kafka, topic, client=client) as reader:
         first = wait_until(lambda: values(reader.poll(max_records=3)))
         reader.pause_only([0])
         kafka.produce(topic, [b"other"], partition=1)
@@ -94,10 +106,10 @@ def test_a_partition_paused_in_the_middle_of_a_batch_goes_on_where_it_was(kafka)
         assert first + values(read_all(reader)) == numbered(0, 50)
 
 
-def test_new_partitions_are_read_from_their_start(kafka):
+def test_new_partitions_are_read_from_their_start(kafka, client):
     topic = kafka.create_topic()
     kafka.produce(topic, [b"old"])
-    with open_reader(kafka, topic) as reader:
+    with open_reader(kafka, topic, client=client) as reader:
         assert values(read_all(reader)) == [b"old"]
         with kafka.admin() as admin:
             admin.create_partitions({topic: 2})
@@ -107,14 +119,14 @@ def test_new_partitions_are_read_from_their_start(kafka):
     assert (values(fetched, 0), values(fetched, 1), fetched.gaps) == ([], [b"new"], [])
 
 
-def test_a_deleted_offset_is_a_gap_that_stays_until_it_has_been_polled(kafka):
+def test_a_deleted_offset_is_a_gap_that_stays_until_it_has_been_polled(kafka, client):
     topic = kafka.create_topic()
     kafka.produce(topic, numbered(0, 10))
-    with open_reader(kafka, topic) as running:
+    with open_reader(kafka, topic, client=client) as running:
         bookmark = running.bookmark()
         with kafka.admin() as admin:
             admin.delete_records({TopicPartition(topic, 0): 6})
-        with open_reader(kafka, topic, bookmark=bookmark) as restarted:
+        with open_reader(kafka, topic, client=client, bookmark=bookmark) as restarted:
             assert restarted.bookmark() == bookmark
             for reader in (running, restarted):
                 fetched = read_all(reader)
@@ -122,20 +134,20 @@ def test_a_deleted_offset_is_a_gap_that_stays_until_it_has_been_polled(kafka):
                 assert values(fetched) == numbered(6, 10)
 
 
-def test_an_offset_beyond_the_end_is_a_gap_and_nothing_is_read_twice(kafka):
+def test_an_offset_beyond_the_end_is_a_gap_and_nothing_is_read_twice(kafka, client):
     topic = kafka.create_topic()
     kafka.produce(topic, numbered(0, 3))
-    with open_reader(kafka, topic) as reader:
+    with open_reader(kafka, topic, client=client) as reader:
         bookmark = reader.bookmark() | {"offsets": {"0": 50}}
-    with open_reader(kafka, topic, bookmark=bookmark) as reader:
+    with open_reader(kafka, topic, client=client, bookmark=bookmark) as reader:
         assert read_all(reader) == Fetched(gaps=[Gap(0, "truncated", 50, 3)])
 
 
 @pytest.mark.parametrize("new_size", [2, 9])
-def test_a_recreated_topic_is_a_gap_and_is_read_from_its_start(kafka, new_size):
+def test_a_recreated_topic_is_a_gap_and_is_read_from_its_start(kafka, new_size, client):
     topic = kafka.create_topic()
     kafka.produce(topic, numbered(100, 105))
-    with open_reader(kafka, topic) as running:
+    with open_reader(kafka, topic, client=client) as running:
         read_all(running)
         bookmark = running.bookmark()
         with kafka.admin() as admin:
@@ -144,18 +156,18 @@ def test_a_recreated_topic_is_a_gap_and_is_read_from_its_start(kafka, new_size):
             assert topic not in admin.list_topics()
         kafka.create_topic(name=topic)
         kafka.produce(topic, numbered(0, new_size))
-        with open_reader(kafka, topic, bookmark=bookmark) as restarted:
+        with open_reader(kafka, topic, client=client, bookmark=bookmark) as restarted:
             for reader in (running, restarted):
                 fetched = read_all(reader)
                 assert fetched.gaps == [Gap(0, "recreated", 5, 0)]
                 assert values(fetched) == numbered(0, new_size)
 
 
-def test_a_message_far_beyond_the_fetch_size_is_read(kafka):
+def test_a_message_far_beyond_the_fetch_size_is_read(kafka, client):
     topic = kafka.create_topic(configs={"max.message.bytes": str(20 << 20)})
     sent = [b"before", os.urandom(8 << 20), b"after"]
     kafka.produce(topic, sent, max_request_size=20 << 20)
-    with open_reader(kafka, topic) as reader:
+    with open_reader(kafka, topic, client=client) as reader:
         assert values(read_all(reader)) == sent
 
 
@@ -174,7 +186,7 @@ def test_lag_tools_see_the_committed_bookmark(kafka):
     assert offsets[TopicPartition(topic, 0)].offset == 4
 
 
-def test_a_batch_that_rots_on_the_brokers_disk_is_skipped_and_named(own_kafka):
+def test_a_batch_that_rots_on_the_brokers_disk_is_skipped_and_named(own_kafka, client):
     topic = own_kafka.create_topic(partitions=2)
     for batch in ([b"first"], [b"rotten", b"beside it"], [b"last"]):
         own_kafka.produce(topic, batch, linger_ms=500)
@@ -183,7 +195,7 @@ def test_a_batch_that_rots_on_the_brokers_disk_is_skipped_and_named(own_kafka):
     with segment.open("r+b") as file:
         file.seek(segment.read_bytes().index(b"rotten"))
         file.write(b"R")
-    with open_reader(own_kafka, topic) as reader:
+    with open_reader(own_kafka, topic, client=client) as reader:
         fetched = read_all(reader)
     assert fetched.corrupt == [(0, 1), (0, 2)]
     assert (values(fetched), values(fetched, 1)) == ([b"first", b"last"], [b"elsewhere"])
@@ -192,19 +204,25 @@ def test_a_batch_that_rots_on_the_brokers_disk_is_skipped_and_named(own_kafka):
 def test_a_stopped_broker_is_not_silence_and_reading_resumes_by_itself(own_kafka):
     topic = own_kafka.create_topic()
     own_kafka.produce(topic, numbered(0, 5))
-    with KafkaReader(own_kafka.address, topic, timeout=15) as reader:
-        before = read_all(reader)
+    with ExitStack() as opened:
+        readers = [
+            opened.enter_context(KafkaReader(own_kafka.address, topic, timeout=15, client=client))
+            for client in CLIENTS
+        ]
+        befores = list(map(read_all, readers))
         own_kafka.stop()
         stopped = time.time()
-        read_until(reader, lambda: reader.problem)
-        assert "cannot be reached" in reader.problem
-        assert not is_caught_up(reader, stopped)
+        for reader in readers:
+            read_until(reader, lambda reader=reader: reader.problem)
+            assert "cannot be reached" in reader.problem
+            assert not is_caught_up(reader, stopped)
 
         own_kafka.start()
         own_kafka.produce(topic, numbered(5, 9))
-        after = read_all(reader)
-    assert values(before) + values(after) == numbered(0, 9)
-    assert after.gaps == []
+        afters = list(map(read_all, readers))
+    for before, after in zip(befores, afters, strict=True):
+        assert values(before) + values(after) == numbered(0, 9)
+        assert after.gaps == []
 
 
 @pytest.mark.parametrize(
@@ -218,7 +236,7 @@ def test_a_stopped_broker_is_not_silence_and_reading_resumes_by_itself(own_kafka
         ("SECURE", "SCRAM-SHA-512"),
     ],
 )
-def test_records_pass_through_tls_and_sasl(own_kafka, listener, sasl, caplog):
+def test_records_pass_through_tls_and_sasl(own_kafka, listener, sasl, caplog, capfd):
     caplog.set_level("DEBUG")
     security = KafkaSecurity(
         ca_file=None if listener == "SASL" else str(own_kafka.ca_file),
@@ -228,9 +246,11 @@ def test_records_pass_through_tls_and_sasl(own_kafka, listener, sasl, caplog):
     address, topic = own_kafka.addresses[listener], own_kafka.topic_name()
     with KafkaWriter(Cluster(address, security, PATIENT), topic) as writer:
         writer.write([Outgoing(None, b"secure")])
-    with KafkaReader(address, topic, security, timeout=PATIENT) as reader:
-        assert values(read_all(reader)) == [b"secure"]
+    for client in CLIENTS:
+        with KafkaReader(address, topic, security, timeout=PATIENT, client=client) as reader:
+            assert wait_until(lambda reader=reader: values(reader.poll())) == [b"secure"]
     assert PASSWORD not in caplog.text + repr(security)
+    assert capfd.readouterr().err == ""
 
 
 @pytest.mark.parametrize(
@@ -253,6 +273,29 @@ def test_wrong_security_settings_get_a_message_that_names_them(
     with pytest.raises(InputError, match=words) as failure:
         KafkaReader(own_kafka.addresses[listener], "events", security, timeout=timeout)
     assert "hunter2" not in str(failure.value)
+
+
+@pytest.mark.parametrize(
+    ("host", "trusted", "words"),
+    [
+        ("127.0.0.1", True, "Authentication failed"),
+        ("127.0.0.1", False, "certificate verify failed"),
+        ("localhost", True, "certificate verify failed"),
+    ],
+)
+def test_librdkafka_checks_login_authority_and_host_itself_and_prints_nothing(
+    own_kafka, host, trusted, words, caplog, capfd
+):
+    """A reader's survey would be refused first, so the fetcher is made on its own."""
+    caplog.set_level("DEBUG")
+    ca_file = str(own_kafka.ca_file) if trusted else None
+    login = {"sasl": "PLAIN", "username": USERNAME, "password": "hunter2"}
+    address = own_kafka.addresses["SECURE"].replace("127.0.0.1", host)
+    cluster = Cluster(address, KafkaSecurity(tls=True, ca_file=ca_file, **login), PATIENT)
+    with pytest.raises(InputError, match=words) as failure:
+        fetcher_class("confluent")(cluster, "events", only_values=True)
+    assert "hunter2" not in str(failure.value) + caplog.text
+    assert capfd.readouterr().err == ""
 
 
 def test_a_missing_topic_is_named_and_not_created(kafka):

@@ -14,8 +14,6 @@ from tocsin_connectors.store import Store
 
 pytestmark = pytest.mark.xdist_group("kafka")
 
-KILLS = 20
-
 
 def produce(producer, topic, stream, rows):
     for key, text in zip(stream.key[rows].tolist(), stream.messages(rows), strict=True):
@@ -24,13 +22,14 @@ def produce(producer, topic, stream, rows):
 
 
 @pytest.mark.timeout(1800)
-def test_twenty_kills_change_no_incident_or_total_and_every_incident_is_delivered(
-    tmp_path, kafka, webhook
+@pytest.mark.parametrize(("client", "kills"), [("kafka-python", 20), ("confluent", 2)])
+def test_kills_change_no_incident_or_total_and_every_incident_is_delivered(
+    tmp_path, kafka, webhook, client, kills
 ):
-    surges = [(number % 6, 4400 + 150 * number, 12) for number in range(KILLS)]
-    stream, topic = Stream(7500, surges, rate=1), kafka.create_topic(3)
+    surges = [(number % 6, 4400 + 150 * number, 12) for number in range(kills)]
+    stream, topic = Stream(4500 + 150 * kills, surges, rate=1), kafka.create_topic(3)
     killed, calm = Site(tmp_path / "killed"), Site(tmp_path / "calm")
-    source = {"kafka": kafka.address, "topic": topic}
+    source = {"kafka": kafka.address, "topic": topic, "client": client}
     # Production stops short between kills, and no partition may be given up on meanwhile.
     notify = {"notify": {"webhook": [webhook.url]}}
     killed.configure(notify, source=source, idle_after="1h")
@@ -50,7 +49,8 @@ def test_twenty_kills_change_no_incident_or_total_and_every_incident_is_delivere
                     produce(producer, topic, stream, step)
                 if number % 4 == 0:  # However slow the machine, some kills fall in an incident.
                     killed.wait_for("events_total", rows[-20])
-                time.sleep(chance.uniform(0, 0.4))
+                if number != 1:  # However fast, one falls before its events are saved.
+                    time.sleep(chance.uniform(0, 0.4))
             with Store(killed.state, read_only=True) as store:
                 saved = store.load("errors", with_arrays=False).state["events"]
                 unsaved_at_kill.append(rows[-1] + 1 - saved)
@@ -67,7 +67,7 @@ def test_twenty_kills_change_no_incident_or_total_and_every_incident_is_delivere
     assert any(unsaved_at_kill)
     assert open_at_kill
     assert killed.incidents() == calm.incidents() == stream.incidents()
-    assert len(killed.incidents()) >= KILLS // 2
+    assert len(killed.incidents()) >= kills // 2
     assert heard(webhook, "fired") == ids(calm.incidents())
     resolves = {
         at["incident"]["id"]: at["incident"] for at in webhook.bodies if at["kind"] == "resolved"

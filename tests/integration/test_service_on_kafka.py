@@ -3,6 +3,7 @@
 import csv
 import json
 import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -85,6 +86,33 @@ def test_an_unreachable_broker_at_first_start_gets_one_clear_message(site, cli, 
     outcome = cli(command, site.config)
     assert (outcome.status, outcome.err.count("\n")) == (2, 1)
     assert f"Kafka at {address} cannot be reached" in outcome.err
+
+
+@pytest.mark.parametrize("command", ["run", "check"])
+def test_a_client_whose_extra_is_missing_gets_one_clear_message(site, cli, command, monkeypatch):
+    monkeypatch.setitem(sys.modules, "confluent_kafka", None)
+    monkeypatch.delitem(sys.modules, "tocsin_connectors.kafka.confluent_fetcher", raising=False)
+    address = f"127.0.0.1:{free_port()}"
+    site.configure(source={"kafka": address, "topic": "events", "client": "confluent"})
+    outcome = cli(command, site.config)
+    assert (outcome.status, outcome.err.count("\n")) == (2, 1)
+    assert "pip install 'tocsin[confluent]'" in outcome.err
+
+
+def test_shards_read_with_the_confluent_client_by_the_records_own_keys_and_stamps(
+    tmp_path, kafka, postgres
+):
+    stream, topic, site = Stream(200, [(0, 150, 10)]), kafka.create_topic(2), Site(tmp_path)
+    with kafka.producer() as producer:
+        for time, key in zip(stream.time.tolist(), stream.key.tolist(), strict=True):
+            producer.send(topic, b"{}", b"%d" % key, partition=key % 2, timestamp_ms=time // 1000)
+    source = {"kafka": kafka.address, "topic": topic, "group": topic, "client": "confluent"}
+    site.state = postgres.new_store()
+    site.configure({"state": site.state}, source=source, shards="partition", time=None, key="@key")
+    with site.service():
+        site.wait_for("events_total", len(stream))
+        assert site.metric("events_rejected_total") == 0
+    assert [at["key"] for at in site.incidents() if at["key"]] == [{"@key": "0"}]
 
 
 def test_bad_messages_and_stray_stamps_are_kept_with_their_place_and_reading_goes_on(site, kafka):

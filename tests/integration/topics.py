@@ -3,7 +3,8 @@
 import time
 
 from tests.servers.process import wait_until
-from tocsin_connectors.kafka.reader import Fetched, KafkaReader
+from tocsin_connectors.kafka.fetching import Fetched
+from tocsin_connectors.kafka.reader import KafkaReader
 
 PATIENT = 60
 

@@ -1,11 +1,11 @@
 """From raw messages to events."""
 
 from collections.abc import Sequence
-from datetime import UTC, datetime, timedelta
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
 from tocsin_connectors.cells import text_array
@@ -22,7 +22,7 @@ from tocsin_connectors.decode.objects import (
 )
 from tocsin_connectors.errors import InputError
 
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_OF_RECORDS = (RECORD_KEY, RECORD_TIME)
 _LAST_MILLISECOND = 253_402_300_799_999
 
 
@@ -38,14 +38,16 @@ class Decoder:
         if not columns.time:
             raise InputError(f"time is not set: name a field, or {RECORD_TIME} for Kafka's own")
         self.columns = columns
+        self.reads_records = any(name in columns.names for name in _OF_RECORDS)
+        """Whether `decode` has a use for keys and timestamps."""
         self._avro = avro
-        self._json = JsonPicker(columns.names, columns.max_message_size)
+        self._json = JsonPicker(columns.names, columns.max_message_size, _OF_RECORDS)
 
     def decode(
         self,
         values: Sequence[bytes | None],
         keys: Sequence[bytes | None] | None = None,
-        timestamps: Sequence[int | None] | None = None,
+        timestamps: Sequence[int] | None = None,
     ) -> Decoded:
         """Read messages, with their Kafka keys and timestamps (milliseconds) if there are any.
 
@@ -55,7 +57,10 @@ class Decoder:
         """
         columns = self.columns
         picked = self._pick(values)
-        _fill_from_records(picked.values, keys, timestamps)
+        if keys is not None and RECORD_KEY in picked.values:
+            _fill_absent(picked.values[RECORD_KEY], keys)
+        if timestamps is not None and RECORD_TIME in picked.values:
+            _fill_absent(picked.values[RECORD_TIME], _record_times(timestamps))
         sieve = Sieve(len(values))
         sieve.rejections += picked.rejections
         sieve.kept[[rejection.index for rejection in picked.rejections]] = False
@@ -88,20 +93,12 @@ def blank_absent(column: list[Any]) -> NDArray[np.bool_]:
     return absent
 
 
-def _fill_from_records(
-    values: dict[str, list[Any]],
-    keys: Sequence[bytes | None] | None,
-    timestamps: Sequence[int | None] | None,
-) -> None:
-    for name, given, read in ((RECORD_KEY, keys, None), (RECORD_TIME, timestamps, _record_time)):
-        if name in values and given is not None:
-            values[name] = [
-                own if own is not ABSENT else read(record) if read else record
-                for own, record in zip(values[name], given, strict=True)
-            ]
+def _fill_absent(column: list[Any], others: Sequence[Any]) -> None:
+    pairs = zip(column, others, strict=True)
+    column[:] = [other if own is ABSENT else own for own, other in pairs]
 
 
-def _record_time(milliseconds: Any) -> str | None:
-    if milliseconds is None or not 0 <= milliseconds <= _LAST_MILLISECOND:
-        return None
-    return (_EPOCH + timedelta(milliseconds=milliseconds)).isoformat()
+def _record_times(milliseconds: Sequence[int]) -> list[str | None]:
+    ticks = np.array(milliseconds, np.int64)
+    stamps = pa.array(ticks, pa.timestamp("ms"), mask=(ticks < 0) | (ticks > _LAST_MILLISECOND))
+    return [text and text + "Z" for text in stamps.cast(pa.string()).to_pylist()]

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from operator import attrgetter
 from typing import Any, NamedTuple
@@ -103,8 +103,9 @@ def paths_in(value: dict[str, Any], depth: int = 8) -> list[str]:
 class JsonPicker:
     """Picks fields from JSON objects without building the rest."""
 
-    def __init__(self, names: Sequence[str], largest: int) -> None:
-        self._names = names
+    def __init__(self, names: Sequence[str], largest: int, exact: Collection[str] = ()) -> None:
+        """The names in `exact` are seldom there, so no other spelling of them is searched for."""
+        self._names, self._exact = names, exact
         self._largest = largest
         tops = dict.fromkeys(top for name in names for top in (name, name.partition(".")[0]))
         # msgspec cannot name a field with these characters; `look_up` finds such fields.
@@ -121,10 +122,10 @@ class JsonPicker:
 
     def pick(self, messages: Sequence[bytes | None]) -> Picked:
         """The wanted fields of each message."""
-        decoded = self._decode_each(messages)
+        decoded, doubtful = self._decode_each(messages)
         values = {name: self._column(decoded, name) for name in self._names}
-        doubtful = {row for row, found in enumerate(decoded) if found is self._blank}
-        for column in values.values():
+        searched = {name: column for name, column in values.items() if name not in self._exact}
+        for column in searched.values():
             if ABSENT in column:
                 doubtful.update(row for row, value in enumerate(column) if value is ABSENT)
         rejections = []
@@ -135,16 +136,19 @@ class JsonPicker:
                 rejections.append(Rejection(row, *fault.args))
                 continue
             for name, column in values.items():
-                if column[row] is ABSENT:
+                if name in self._exact:
+                    column[row] = whole.get(name, ABSENT)
+                elif column[row] is ABSENT:
                     column[row] = look_up(whole, name)
         return Picked(values, rejections)
 
-    def _decode_each(self, messages: Sequence[bytes | None]) -> list[Any]:
+    def _decode_each(self, messages: Sequence[bytes | None]) -> tuple[list[Any], set[int]]:
+        """An object for each message, and the rows where that is a blank."""
         decode, blank, largest = self._decode, self._blank, self._largest
         surely_fits = min(2 * MAX_NESTING, largest)
         with suppress(TypeError, ValueError, msgspec.MsgspecError):
             if max(map(len, messages)) <= surely_fits:  # type: ignore[arg-type]
-                return list(map(decode, messages))  # type: ignore[arg-type]
+                return list(map(decode, messages)), set()  # type: ignore[arg-type]
         decoded = []
         for message in messages:
             try:
@@ -155,7 +159,7 @@ class JsonPicker:
                 decoded.append(decode(message) if fits and message else blank)
             except (ValueError, msgspec.MsgspecError):
                 decoded.append(blank)
-        return decoded
+        return decoded, {row for row, found in enumerate(decoded) if found is blank}
 
     def _column(self, decoded: list[Any], name: str) -> list[Any]:
         top, *inner = name.split(".")

@@ -2,10 +2,11 @@
 
 import logging
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from kafka import KafkaAdminClient, errors
+from kafka import IsolationLevel, KafkaAdminClient, OffsetSpec, TopicPartition, errors
 from kafka.net.compat import KafkaNetClient
 from kafka.net.manager import KafkaConnectionManager
 from kafka.net.selector import NetworkSelector
@@ -77,7 +78,7 @@ class Cluster:
     def __init__(self, servers: str, security: KafkaSecurity | None, timeout: float) -> None:
         self.servers = _checked_servers(servers)
         self.timeout = timeout
-        self._security = security or KafkaSecurity()
+        self.security = security or KafkaSecurity()
 
     def connect(self, client_class: Any = KafkaAdminClient, **options: Any) -> Any:
         """A connected admin client, consumer or producer. Raises InputError within the timeout."""
@@ -99,7 +100,7 @@ class Cluster:
                 bootstrap_timeout_ms=self.timeout * 1000,
                 request_timeout_ms=_REQUEST_TIMEOUT_MS,
                 reconnect_backoff_max_ms=2000,
-                **self._security.client_options(),
+                **self.security.client_options(),
                 **options,
             )
         except errors.KafkaError as error:
@@ -124,6 +125,16 @@ class Cluster:
         topic_id = found.get("topic_id")
         return Topic(str(topic_id) if topic_id else None, tuple(partitions))
 
+    def offsets(
+        self, admin: Any, topic: str, partitions: Iterable[int], which: OffsetSpec
+    ) -> dict[int, int]:
+        """Where these partitions begin or end, counting the records of open transactions."""
+        wanted = {TopicPartition(topic, number): which for number in partitions}
+        found = admin.list_partition_offsets(
+            wanted, IsolationLevel.READ_UNCOMMITTED, self.timeout * 1000
+        )
+        return {where.partition: place.offset for where, place in found.items()}
+
     def explain(self, error: Exception, topic: str) -> InputError:
         """What went wrong with a request about a topic."""
         if isinstance(error, InputError):
@@ -141,7 +152,7 @@ class Cluster:
         return InputError(f"Kafka at {self.servers} failed on topic {topic!r}: {_brief(error)}")
 
     def _unreachable(self, cause: Exception) -> InputError:
-        security = self._security
+        security = self.security
         if isinstance(cause, errors.UnsupportedSaslMechanismError):
             problem = f"does not offer SASL {security.sasl}: choose a mechanism that it has"
         elif isinstance(cause, errors.SaslAuthenticationFailedError):

@@ -1,75 +1,24 @@
 """Raw records from every partition of a topic."""
 
 import time
-import traceback
 from collections import deque
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field
-from typing import Any, Literal, Self
+from dataclasses import dataclass
+from typing import Any, Self
 
-from kafka import KafkaConsumer, TopicPartition, errors
+from kafka import OffsetSpec
 
+from tocsin_connectors.errors import InputError
 from tocsin_connectors.kafka.cluster import Cluster, Topic, check_topic_name
+from tocsin_connectors.kafka.fetching import Fetched, Fetcher, Gap, OffsetGoneError, Records
+from tocsin_connectors.kafka.python_fetcher import PythonFetcher
 from tocsin_connectors.kafka.security import KafkaSecurity
 from tocsin_connectors.kafka.survey import Survey, Surveyor
 
-_CONSUMER_OPTIONS = {
-    "isolation_level": "read_committed",
-    "auto_offset_reset": "none",
-    "enable_auto_commit": False,
-    "metrics_enabled": False,
-    "fetch_max_wait_ms": 250,
-    # A broker sends its first batch whatever the size; any lower limit could block a partition.
-    "receive_message_max_bytes": 2**31 - 1,
-}
 _SURVEYS_KEPT = 120
-
-
-@dataclass(frozen=True)
-class Records:
-    """Records of one partition, in the order of their offsets."""
-
-    partition: int
-    offsets: list[int]
-    keys: list[bytes | None]
-    values: list[bytes | None]
-    timestamps: list[int]
-    """Milliseconds since 1970; -1 where a record has none."""
-
-    def __len__(self) -> int:
-        return len(self.offsets)
-
-
-@dataclass(frozen=True)
-class Gap:
-    """Reading could not go on at `offset`, so events may have been missed."""
-
-    partition: int
-    reason: Literal["deleted", "recreated", "truncated"]
-    """Retention deleted the offset; the topic is a new one; or the brokers lost its newest part."""
-    offset: int
-    resumed_at: int
-
-    def __str__(self) -> str:
-        cause = {
-            "deleted": "has been deleted by retention",
-            "recreated": "belongs to an earlier topic",
-            "truncated": "lies beyond the end of the log",
-        }[self.reason]
-        return (
-            f"offset {self.offset} of partition {self.partition} {cause}: "
-            f"reading goes on at {self.resumed_at}"
-        )
-
-
-@dataclass(frozen=True)
-class Fetched:
-    """What one poll brought. A gap comes before any record that follows it."""
-
-    records: list[Records] = field(default_factory=list)
-    gaps: list[Gap] = field(default_factory=list)
-    corrupt: list[tuple[int, int]] = field(default_factory=list)
-    """The partition and offset of records that were skipped because they cannot be unpacked."""
+# A client makes an object of each record. A few hundred stay in the processor's cache, and are
+# gone before they set off the garbage collector.
+_RECORDS_AT_ONCE = 500
 
 
 @dataclass(frozen=True)
@@ -113,6 +62,7 @@ class KafkaReader:
     recovers by itself. `group` only names where `commit` goes; the reader joins no group.
 
     With `share` it reads that one partition, and leaves the watching of the topic to its surveyor.
+    `client` names the library that fetches. With `only_values`, records lack keys and timestamps.
     """
 
     def __init__(
@@ -125,9 +75,12 @@ class KafkaReader:
         group: str | None = None,
         timeout: float = 5.0,
         share: Share | None = None,
+        client: str = "kafka-python",
+        only_values: bool = False,
     ) -> None:
         check_topic_name(topic)
         self.topic = topic
+        self._new_fetcher, self._only_values = fetcher_class(client), only_values
         self._cluster = Cluster(servers, security, timeout)
         self._positions = _offsets_in(bookmark) if bookmark else {}
         self._topic_id: str | None = bookmark.get("topic_id") if bookmark else None
@@ -135,12 +88,11 @@ class KafkaReader:
         self._surveys: deque[Survey] = deque(maxlen=_SURVEYS_KEPT)
         self._gaps: list[Gap] = []
         self._problem: str | None = None
-        self._consumer: Any = None
+        self._fetcher: Fetcher | None = None
         self._opened_at = 0.0
         self._failures_seen = 0
         self._assigned: Topic | None = None
         self._paused: frozenset[int] = frozenset()
-        self._reading: list[int] = []
         self._share = share
         self._surveyor = share.surveyor if share else Surveyor(self._cluster, topic, group)
         self._bookmark = self._place()
@@ -164,15 +116,16 @@ class KafkaReader:
         return self._surveyor.problem or self._problem
 
     def poll(self, timeout: float = 0.25, max_records: int = 20_000) -> Fetched:
-        """The next records, waiting up to `timeout` seconds for the first."""
+        """The records that come within `timeout` seconds, up to `max_records`."""
         fetched = Fetched()
         try:
-            if self._ready():
-                self._read(fetched, timeout, max_records)
+            if fetcher := self._ready():
+                self._read(fetcher, fetched, time.monotonic() + timeout, max_records)
+                self._note_progress()
                 self._problem = None
             else:
                 time.sleep(timeout)
-        except (errors.OffsetOutOfRangeError, errors.LogTruncationError):
+        except OffsetGoneError:
             self._disconnect()  # Opening again finds the gap.
         except Exception as error:
             self._problem = str(self._cluster.explain(error, self.topic))
@@ -215,42 +168,33 @@ class KafkaReader:
         offsets = {str(partition): offset for partition, offset in self._positions.items()}
         return {"topic_id": self._topic_id, "offsets": offsets}
 
-    def _ready(self) -> bool:
+    def _ready(self) -> Fetcher | None:
         """Connect afresh after any trouble, since the topic or its brokers may be new ones."""
         problem, survey = self._surveyor.problem, self._surveyor.latest
-        if problem or self._failures_seen != self._surveyor.failures:
+        changed = survey.asked_at > self._opened_at and survey.topic != self._assigned
+        if problem or changed or self._failures_seen != self._surveyor.failures:
             self._disconnect()
-        if self._consumer and survey.asked_at > self._opened_at and survey.topic != self._assigned:
-            self._disconnect()
-        if not self._consumer and not problem:
-            self._open()
-        wanted = [partition for partition in self._positions if partition not in self._paused]
-        if self._consumer and wanted and wanted != self._reading:
-            self._assign(wanted)
-        return bool(self._consumer and wanted)
+        if problem:
+            return None
+        fetcher = self._fetcher or self._open()
+        wanted = {at: offset for at, offset in self._positions.items() if at not in self._paused}
+        if wanted and wanted.keys() != fetcher.positions.keys():
+            fetcher.assign(wanted)
+        return fetcher if wanted else None
 
-    def _assign(self, numbers: list[int]) -> None:
-        # The library's pause() can park half-read records and never come back to them.
-        partitions = [TopicPartition(self.topic, number) for number in numbers]
-        self._consumer.assign(partitions)
-        for partition in partitions:
-            self._consumer.seek(partition, self._positions[partition.partition])
-        self._reading = numbers
-
-    def _open(self) -> None:
+    def _open(self) -> Fetcher:
         self._failures_seen = self._surveyor.failures
         with self._cluster.connect() as admin:
             topic = self._cluster.describe(admin, self.topic)
-        self._opened_at = time.time()
-        self._consumer = self._cluster.connect(KafkaConsumer, **_CONSUMER_OPTIONS)
-        numbers = [self._share.partition] if self._share else topic.partitions
-        partitions = [TopicPartition(self.topic, number) for number in numbers]
-        self._consumer.assign(partitions)
-        starts = self._consumer.beginning_offsets(partitions, self._cluster.timeout * 1000)
-        ends = self._consumer.end_offsets(partitions, self._cluster.timeout * 1000)
-        self._find_positions(topic, {p.partition: (starts[p], ends[p]) for p in partitions})
-        self._assigned, self._reading = topic, []
+            self._opened_at = time.time()
+            numbers = [self._share.partition] if self._share else topic.partitions
+            starts = self._cluster.offsets(admin, self.topic, numbers, OffsetSpec.EARLIEST)
+            ends = self._cluster.offsets(admin, self.topic, numbers, OffsetSpec.LATEST)
+        self._fetcher = self._new_fetcher(self._cluster, self.topic, self._only_values)
+        self._find_positions(topic, {number: (starts[number], ends[number]) for number in numbers})
+        self._assigned = topic
         self._surveys.clear()
+        return self._fetcher
 
     def _find_positions(self, topic: Topic, bounds: dict[int, tuple[int, int]]) -> None:
         """Keep the saved positions that still exist, and report the others as gaps."""
@@ -273,64 +217,54 @@ class KafkaReader:
                 self._gaps.append(gap)
         self._positions, self._topic_id = positions, topic.id
 
-    def _read(self, fetched: Fetched, timeout: float, max_records: int) -> None:
-        try:
-            polled = self._consumer.poll(timeout * 1000, max_records)
-        except Exception as error:
-            if not _arose_in_unpacking(error):
-                raise
-            fetched.corrupt.append(self._skip_damaged_record())
-            return
-        for where, records in polled.items():
-            fetched.records.append(
-                Records(
-                    where.partition,
-                    offsets=[record.offset for record in records],
-                    keys=[record.key for record in records],
-                    values=[record.value for record in records],
-                    timestamps=[record.timestamp for record in records],
-                )
-            )
-            self._positions[where.partition] = records[-1].offset + 1
-        self._note_progress()
-
-    def _skip_damaged_record(self) -> tuple[int, int]:
-        # Nothing public says which partition was being unpacked.
-        unpacking = self._consumer._fetcher._next_partition_records
-        where = unpacking.topic_partition
-        offset = max(unpacking.next_fetch_offset, unpacking.fetch_offset)
-        unpacking.drain()
-        self._consumer.seek(where, offset + 1)
-        self._positions[where.partition] = offset + 1
-        return where.partition, offset
+    def _read(self, fetcher: Fetcher, fetched: Fetched, deadline: float, room: int) -> None:
+        """Add to `fetched`, which stays in step with the positions whatever is raised."""
+        parts: dict[int, Records] = {}
+        while room > 0:
+            step = fetcher.poll(max(deadline - time.monotonic(), 0), min(room, _RECORDS_AT_ONCE))
+            for records in step.records:
+                if records.partition in parts:
+                    parts[records.partition].extend(records)
+                else:
+                    parts[records.partition] = records
+                    fetched.records.append(records)
+                room -= len(records)
+            fetched.corrupt.extend(step.corrupt)
+            self._positions |= fetcher.positions
+            if time.monotonic() >= deadline:
+                return
 
     def _note_progress(self) -> None:
-        """Move past markers and aborted records, and see which surveyed ends have been reached."""
+        """See which surveyed ends have been reached."""
         latest = self._surveyor.latest
         if latest.topic == self._assigned and (
             not self._surveys or self._surveys[-1] is not latest
         ):
             self._surveys.append(latest)
         for partition, position in self._positions.items():
-            if partition not in self._paused and position < latest.ends.get(partition, 0):
-                position = self._consumer.position(TopicPartition(self.topic, partition), 0)
-                self._positions[partition] = position
             for survey in reversed(self._surveys):
                 if position >= survey.ends[partition]:
                     self._caught_up_at[partition] = survey.asked_at
                     break
 
     def _disconnect(self) -> None:
-        consumer, self._consumer = self._consumer, None
-        if consumer:
-            consumer.close(autocommit=False)
+        fetcher, self._fetcher = self._fetcher, None
+        if fetcher:
+            fetcher.close()
+
+
+def fetcher_class(client: str) -> Callable[[Cluster, str, bool], Fetcher]:
+    """What fetches for "kafka-python" or "confluent". Raises InputError if it is not installed."""
+    if client != "confluent":
+        return PythonFetcher
+    try:
+        from tocsin_connectors.kafka.confluent_fetcher import ConfluentFetcher
+    except ImportError:
+        raise InputError(
+            "client = \"confluent\" needs an extra: pip install 'tocsin[confluent]'"
+        ) from None
+    return ConfluentFetcher
 
 
 def _offsets_in(bookmark: Mapping[str, Any]) -> dict[int, int]:
     return {int(partition): offset for partition, offset in bookmark["offsets"].items()}
-
-
-def _arose_in_unpacking(error: Exception) -> bool:
-    """Each codec has its own exceptions, so a damaged batch is told by where they come from."""
-    frames = traceback.walk_tb(error.__traceback__)
-    return any(frame.f_code.co_name == "_unpack_records" for frame, _ in frames)

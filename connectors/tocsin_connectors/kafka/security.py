@@ -51,6 +51,12 @@ class KafkaSecurity(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fi
         """Whether connections use TLS."""
         return bool(self.tls or self.ca_file or self.cert_file)
 
+    @property
+    def protocol(self) -> str:
+        """Kafka's name for this kind of connection."""
+        transport = "SSL" if self.encrypted else "PLAINTEXT"
+        return f"SASL_{transport}" if self.sasl else transport
+
     def relative_to(self, folder: Path) -> "KafkaSecurity":
         """The same settings, with relative file names read from that folder."""
         files = {name: str(folder / file) for name in _FILES if (file := getattr(self, name))}
@@ -58,9 +64,8 @@ class KafkaSecurity(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fi
 
     def client_options(self) -> dict[str, Any]:
         """These settings as kafka-python spells them. They include the password."""
-        transport = "SSL" if self.encrypted else "PLAINTEXT"
         return {
-            "security_protocol": f"SASL_{transport}" if self.sasl else transport,
+            "security_protocol": self.protocol,
             "ssl_context": self._tls_context() if self.encrypted else None,
             "sasl_mechanism": self.sasl,
             "sasl_plain_username": self.username,

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from kafka import IsolationLevel, OffsetAndMetadata, OffsetSpec, TopicPartition, errors
+from kafka import OffsetAndMetadata, OffsetSpec, TopicPartition, errors
 
 from tocsin_connectors.kafka.cluster import Cluster, Topic
 
@@ -75,11 +75,8 @@ class Surveyor:
         self._admin = self._admin or self._cluster.connect()
         asked_at = time.time()
         topic = self._cluster.describe(self._admin, self._topic)
-        wanted = {TopicPartition(self._topic, n): OffsetSpec.LATEST for n in topic.partitions}
-        ends = self._admin.list_partition_offsets(
-            wanted, IsolationLevel.READ_UNCOMMITTED, self._cluster.timeout * 1000
-        )
-        return Survey(asked_at, topic, {where.partition: end.offset for where, end in ends.items()})
+        ends = self._cluster.offsets(self._admin, self._topic, topic.partitions, OffsetSpec.LATEST)
+        return Survey(asked_at, topic, ends)
 
     def _commit(self) -> None:
         wanted = self._wanted

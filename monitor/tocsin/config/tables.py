@@ -45,6 +45,8 @@ class SourceConfig(Table, frozen=True, kw_only=True):
     kafka: str | None = None
     topic: str | None = None
     security: KafkaSecurity | None = None
+    client: Literal["kafka-python", "confluent"] | None = None
+    """The library that fetches records. None: kafka-python."""
     group: str | None = None
     """Where offsets are shown to lag tools. None: tocsin-NAME."""
     avro_schema: str | None = None
@@ -58,7 +60,7 @@ class SourceConfig(Table, frozen=True, kw_only=True):
             )
         if self.kafka and not self.topic:
             raise UsageError("topic is missing: name the topic to read")
-        for name in ("topic", "security", "group", "avro_schema", "avro_registry"):
+        for name in ("topic", "security", "client", "group", "avro_schema", "avro_registry"):
             if self.file and getattr(self, name) is not None:
                 raise UsageError(f"{name} is for Kafka: leave it out with a file")
 

@@ -14,7 +14,7 @@ from tocsin.delivery import Delivery
 from tocsin.incident import Change
 from tocsin.refits.scheduler import Progress, Scheduler
 from tocsin.service.routes import OPEN_PATHS, Routes
-from tocsin.service.sources import SourceOpener, open_source
+from tocsin.service.sources import SourceOpener, open_source, require_extras
 from tocsin.service.views import KeyReader, MonitorView
 from tocsin.service.worker import Context, Worker
 from tocsin.shards.crew import Crew
@@ -45,6 +45,8 @@ class Service:
     ) -> None:
         for name in reset:
             config.require_monitor(name)
+        for monitor in config.monitors.values():
+            require_extras(monitor)
         self.config = config
         self._stopping = threading.Event()
         self._workers: list[Worker | Crew] = []

@@ -1,8 +1,12 @@
 """Kafka topics and followed files behind one interface."""
 
+import operator
 import time
-from collections.abc import Callable, Collection, Mapping
+from bisect import bisect_right
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import reduce
+from itertools import chain, pairwise, starmap
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
@@ -15,7 +19,8 @@ from tocsin_connectors.batch import EventBatch
 from tocsin_connectors.decode import Avro, Decoder, RegistryUnavailable
 from tocsin_connectors.errors import InputError
 from tocsin_connectors.files.follow import FollowedFile
-from tocsin_connectors.kafka.reader import Fetched, KafkaReader, Records, Share
+from tocsin_connectors.kafka.fetching import Fetched, Records
+from tocsin_connectors.kafka.reader import KafkaReader, Share, fetcher_class
 from tocsin_connectors.store import Reject
 from tocsin_connectors.store.records import now
 
@@ -75,6 +80,12 @@ class Source(Protocol):
 SourceOpener = Callable[[str, MonitorConfig, dict[str, Any] | None], Source]
 
 
+def require_extras(config: MonitorConfig) -> None:
+    """Raise InputError if the source needs a package that is missing: no waiting mends that."""
+    fetcher_class(config.source.client or "kafka-python")
+    _avro(config)
+
+
 def open_source(name: str, config: MonitorConfig, bookmark: dict[str, Any] | None) -> Source:
     """A monitor's source, from a bookmark or from its start. Raises InputError."""
     if config.source.file:
@@ -85,6 +96,11 @@ def open_source(name: str, config: MonitorConfig, bookmark: dict[str, Any] | Non
 def open_partition(config: MonitorConfig, bookmark: dict[str, Any] | None, share: Share) -> Source:
     """As `open_source`, for one partition of the monitor's topic."""
     return _KafkaSource(config, bookmark, share=share)
+
+
+def _avro(config: MonitorConfig) -> Avro | None:
+    schema, registry = config.source.avro_schema, config.source.avro_registry
+    return Avro(schema, registry) if schema or registry else None
 
 
 class _FileSource:
@@ -129,14 +145,14 @@ class _FileSource:
 class _KafkaSource:
     def __init__(self, config: MonitorConfig, bookmark: dict[str, Any] | None, **role: Any) -> None:
         source = config.source
-        is_avro = source.avro_schema or source.avro_registry
-        avro = Avro(source.avro_schema, source.avro_registry) if is_avro else None
-        self._decoder = Decoder(config.columns(), avro)
+        self._decoder = Decoder(config.columns(), _avro(config))
         self._reader = KafkaReader(
             source.kafka or "",
             source.topic or "",
             source.security,
             bookmark=bookmark,
+            client=source.client or "kafka-python",
+            only_values=not self._decoder.reads_records,
             **role,
         )
         self._bookmark = self._reader.bookmark()
@@ -149,8 +165,8 @@ class _KafkaSource:
         lag = {number: status.lag for number, status in partitions.items()}
         read = Read(list(partitions), lag=lag, problem=self._reader.problem)
         try:
-            for records in fetched.records:
-                self._decode(records, read)
+            if fetched.records:
+                self._decode(fetched.records, read)
         except RegistryUnavailable as error:
             time.sleep(_RETRY_SECONDS)
             return Read(list(partitions), lag=lag, problem=str(error))
@@ -176,11 +192,26 @@ class _KafkaSource:
     def close(self) -> None:
         self._reader.close()
 
-    def _decode(self, records: Records, read: Read) -> None:
-        decoded = self._decoder.decode(records.values, records.keys, records.timestamps)
-        offsets = np.array(records.offsets, np.int64)[decoded.rows]
-        read.pieces.append(Piece(records.partition, decoded.batch, offsets, decoded.ids))
-        read.rejects += [
-            Reject(reason, records.partition, records.offsets[row], records.values[row] or b"", why)
-            for row, reason, why in decoded.rejections
-        ]
+    def _decode(self, parts: list[Records], read: Read) -> None:
+        """All partitions at once, since a call costs as much as a thousand messages."""
+        values = _joined(part.values for part in parts)
+        decoded = self._decoder.decode(
+            values,
+            _joined(part.keys for part in parts) or None,
+            _joined(part.timestamps for part in parts) or None,
+        )
+        offsets = np.fromiter(chain.from_iterable(part.offsets for part in parts), np.int64)
+        ends = np.cumsum([len(part) for part in parts])
+        cuts = pairwise([0, *np.searchsorted(decoded.rows, ends).tolist()])
+        for part, rows in zip(parts, starmap(slice, cuts), strict=True):
+            ids = None if decoded.ids is None else decoded.ids[rows]
+            batch = decoded.batch.take(rows)
+            read.pieces.append(Piece(part.partition, batch, offsets[decoded.rows[rows]], ids))
+        for row, reason, why in decoded.rejections:
+            partition = parts[bisect_right(ends, row)].partition
+            payload = values[row] or b""
+            read.rejects.append(Reject(reason, partition, int(offsets[row]), payload, why))
+
+
+def _joined(lists: Iterable[list[Any]]) -> list[Any]:
+    return reduce(operator.iadd, lists, [])
