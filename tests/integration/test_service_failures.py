@@ -135,7 +135,7 @@ def test_a_frozen_process_catches_up_without_taking_the_pause_for_silence(tmp_pa
         keep_up(lambda: clock() > thaw)
         process.send_signal(signal.SIGCONT)
         keep_up(lambda: has_judged(thaw))
-        assert site.metric("warming_up") == 0
+        assert site.metric("warm_up_ratio") == 1
         assert site.metric("events_rejected_total") == 0
         assert site.metric("events_total") >= np.searchsorted(sent, thaw) - 1
     assert site.incidents() == []

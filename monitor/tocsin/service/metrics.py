@@ -21,7 +21,6 @@ _HELP = {
     "events_total": "Events accepted.",
     "events_rejected_total": "Messages set aside.",
     "events_held": "Rows whose stamps leap ahead and wait for later events to confirm them.",
-    "events_buffered": "Rows that wait for their bin to close.",
     "incidents_total": "Incidents that have fired.",
     "incidents_open": "Incidents that are open.",
     "incident_firing": "1 for each open incident, unless it belongs to a backlog.",
@@ -34,10 +33,9 @@ _HELP = {
     "part_up": "1 if that part of the monitor works.",
     "checkpoint_timestamp_seconds": "When this process last committed the monitor.",
     "checkpoint_duration_seconds": "How long that took.",
-    "warming_up": "1 until a baseline has been learned.",
+    "warm_up_ratio": "The share of the warm-up that has passed. No incident fires below 1.",
     "keys": "Keys that are remembered.",
     "key_evictions_total": "Keys forgotten to stay within max_keys.",
-    "detector_threshold": "The evidence at which a detector fires.",
     "key_expected_events_per_second": "A notable key's usual rate.",
     "key_intensity_events_per_second": "A notable key's Hawkes intensity.",
     "key_evidence_ratio": "A detector's evidence on a notable key, as a share of its threshold.",
@@ -47,9 +45,7 @@ _HELP = {
     "refit_attempts_total": "The refit's attempts, by how they ended.",
     "refit_last_success_timestamp_seconds": "When a fit last ran to its end.",
     "refit_duration_seconds": "How long the last attempt took.",
-    "refit_window_end_timestamp_seconds": "The event time up to which the model in place has seen.",
     "refit_findings_total": "New change points, and moves of keys to a riskier cohort.",
-    "drift_timestamp_seconds": "The event time at which the total's residuals last drifted.",
     "cohort_keys": "A cohort's size.",
     "cohort_risk": "Events of a key in a day. For Cox, the chance of failure within the horizon.",
     "cohort_parameter": "A parameter of a cohort's model.",
@@ -100,10 +96,9 @@ def _progress(view: MonitorView) -> Iterator[_Row]:
     for reason, total in (dict.fromkeys(_USUAL_REASONS, 0) | dict(committed.rejected)).items():
         yield "events_rejected_total", {"reason": reason}, total
     yield "events_held", {}, committed.held
-    yield "events_buffered", {}, committed.engine.buffered_rows
     yield "watermark_timestamp_seconds", {}, _seconds(committed.watermark)
     yield "newest_event_timestamp_seconds", {}, _seconds(committed.newest)
-    yield "warming_up", {}, committed.engine.warming_up
+    yield "warm_up_ratio", {}, committed.engine.warmed
 
 
 def _parts(view: MonitorView) -> Iterator[_Row]:
@@ -145,8 +140,6 @@ def _keys(view: MonitorView) -> Iterator[_Row]:
     engine = view.committed.engine
     yield "keys", {}, engine.keys
     yield "key_evictions_total", {}, engine.evictions
-    for detector, threshold in engine.thresholds.items():
-        yield "detector_threshold", {"detector": detector}, threshold
     for key in view.committed.notable:
         labels = _key_labels(view, key.key)
         yield "key_expected_events_per_second", labels, key.expected_rate
@@ -165,7 +158,6 @@ def _key_labels(view: MonitorView, key: Mapping[str, str]) -> dict[str, str]:
 
 
 def _refits(view: MonitorView) -> Iterator[_Row]:
-    yield "drift_timestamp_seconds", {}, _seconds(view.committed.drift_at)
     for refit in view.refits.refits():
         rows = [("refit_running", {}, view.refits.running == refit.name), *_refit(refit)]
         yield from ((name, {"refit": refit.name, **labels}, at) for name, labels, at in rows)
@@ -177,7 +169,6 @@ def _refit(refit: Refit) -> Iterator[_Row]:
     yield "refit_version", {}, result.version if result else 0
     yield "refit_last_success_timestamp_seconds", {}, _seconds(status.last_success_at)
     yield "refit_duration_seconds", {}, status.seconds if status.verdict else None
-    yield "refit_window_end_timestamp_seconds", {}, _seconds(result.end if result else None)
     for verdict in get_args(Verdict):
         yield "refit_attempts_total", {"verdict": verdict}, status.attempts.get(verdict, 0)
     for kind in get_args(FindingKind):
