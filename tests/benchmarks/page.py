@@ -12,6 +12,7 @@ import sys
 import tempfile
 import time
 from functools import partial
+from itertools import count
 from pathlib import Path
 from urllib.parse import urlencode
 
@@ -69,9 +70,19 @@ def timed(action):
     return [float(np.median(spans)), max(spans)]
 
 
+def seconds_to_fill(site, path):
+    began = time.perf_counter()
+    wait_until(lambda: not site.get(path).json()["trace"]["pending"], "the counts", PATIENCE)
+    return time.perf_counter() - began
+
+
 def answers(folder):
     """While the service goes on taking in up to 100,000 events a second."""
-    site = Site(folder)
+    site, calm = Site(folder), count(KEYS - 1, -1)
+
+    def calm_key():
+        key = json.dumps({"service": f"host-{next(calm):06}"})
+        return "/api/key?" + urlencode({"monitor": "errors", "key": key})
 
     def get(path):
         if (status := site.get(path).status) != 200:
@@ -81,9 +92,6 @@ def answers(folder):
         wait_until(lambda: service.views()[0].committed.open_incidents, "an incident", PATIENCE)
         committed = service.views()[0].committed
         incident = f"incidents/{committed.open_incidents[0].id}"
-        key = "key?" + urlencode(
-            {"monitor": "errors", "key": json.dumps({"service": "host-099999"})}
-        )
         paths = {
             "/": "/",
             "/metrics": "/metrics",
@@ -91,7 +99,6 @@ def answers(folder):
             "/api/incidents": "/api/incidents",
             "/api/incidents/ID/trace": f"/api/{incident}/trace",
             "/api/keys?q=999": "/api/keys?q=999",
-            "/api/key, of a calm key": f"/api/{key}",
         }
         rows = [[name, *timed(partial(get, path))] for name, path in paths.items()]
         with chromium() as browser, Tab(browser) as tab:
@@ -99,9 +106,13 @@ def answers(folder):
             for name, path in {"The overview": "", "An incident's headline": incident}.items():
                 draw = partial(tab.open, f"{service.url}/{path}")
                 rows.append([f"{name}, in Chromium", *timed(draw)])
+        filling = seconds_to_fill(site, calm_key())
+        rows.append(["/api/key, of a new calm key", *timed(lambda: get(calm_key()))])
     title = f"{committed.engine.keys:,} keys, {len(committed.open_incidents):,} open incidents"
     title += f", load average {os.getloadavg()[0]:.1f}"
-    print_table(["request", "median (s)", "slowest (s)"], rows, title)
+    headings = ["request", "median (s)", "slowest (s)", "target (s)"]
+    print_table(headings, [[*row, MOST_SECONDS] for row in rows], title)
+    print(f"A calm key's counts are all there after {filling:.1f} s.")
     return max(row[2] for row in rows) <= MOST_SECONDS
 
 
@@ -131,7 +142,8 @@ def reports(folder):
         with chromium() as browser, Tab(browser) as tab:
             tab.open(report.as_uri())
             rows.append([name, report.stat().st_size / 1e6, len(tab.errors)])
-    print_table(["report", "size (MB)", "console errors"], rows, f"{EVENTS:,} rows")
+    title = f"{EVENTS:,} rows; the target is under {MOST_BYTES / 1e6:g} MB"
+    print_table(["report", "size (MB)", "console errors"], rows, title)
     return all(size * 1e6 < MOST_BYTES and not errors for _, size, errors in rows)
 
 

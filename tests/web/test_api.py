@@ -2,13 +2,15 @@
 
 import json
 import re
+import threading
 from pathlib import Path
 from urllib.parse import urlencode
 
 import numpy as np
 import pytest
 
-from tests.monitor.running import START, Site, Stream
+from tests.monitor.running import PATIENCE, START, Site, Stream
+from tests.servers.process import wait_until
 from tests.web.samples import MARKUP
 from tocsin.service import worker
 from tocsin.units import MINUTE, SECOND
@@ -18,6 +20,7 @@ from tocsin_models.fleet import Fleet, Simulation
 pytestmark = pytest.mark.xdist_group("api")
 
 STREAM = Stream(surges=[(0, 150, 10), (0, 250, 10), (1, 385, 15)])
+MANUAL = (Path(__file__).parents[2] / "docs" / "api.md").read_text()
 NAMES = {0: "0", 1: MARKUP}
 
 
@@ -30,6 +33,11 @@ def ask(site, path, **query):
     response = site.get(f"/api/{path}?{urlencode(texts)}")
     assert response.status == 200, response.data
     return response.json()
+
+
+def whole_trace(site, path, **query):
+    wait_until(lambda: not ask(site, path, **query)["trace"]["pending"], "a trace", PATIENCE)
+    return ask(site, path, **query)["trace"]
 
 
 def true_counts(events, key, trace):
@@ -57,8 +65,22 @@ def test_the_status_sets_incidents_against_the_budget(site):
         "span_seconds": 365 * 86_400,
         "window_seconds": watched,
         "incidents": len(site.incidents()),
-        "allowed": pytest.approx(watched / (365 * 86_400)),
     }
+
+
+def test_the_warm_up_shows_its_progress_and_ends_when_that_says(tmp_path):
+    site, cut = Site(tmp_path), STREAM.row(20)
+    site.append(messages(slice(cut)))
+    with site.service():
+        site.wait_for("events_total", cut)
+        (early,) = ask(site, "status")["monitors"]
+        assert (early["state"], site.metric("warm_up_ratio")) == ("warming_up", early["warmed"])
+        end = STREAM.row(round(early["bins_closed"] / early["warmed"]) + 1)
+        site.append(messages(slice(cut, end)))
+        site.wait_for("events_total", end)
+        (late,) = ask(site, "status")["monitors"]
+    assert 0 < early["warmed"] < 1
+    assert (late["state"], late["warmed"]) == ("watching", 1)
 
 
 @pytest.mark.parametrize("key", NAMES)
@@ -122,13 +144,23 @@ def test_a_wrong_request_is_told_what_is_wrong(site, path, status, words):
 
 
 def test_every_route_in_the_manual_answers(site):
-    manual = (Path(__file__).parents[2] / "docs" / "api.md").read_text()
-    paths = re.findall(r"^\| `(/api/[\w/]+)`", manual, re.MULTILINE)
+    paths = re.findall(r"^\| `(/api/[\w/]+)`", MANUAL, re.MULTILINE)
     incident_id = site.incidents()[0]["id"]
     assert len(paths) >= 9
     for path in paths:
         answer = site.get(path.replace("ID", incident_id))
         assert answer.status == 200 or "is missing" in answer.json()["error"], path
+
+
+def test_the_manual_lists_exactly_the_fields_of_a_monitor_and_of_a_trace(site):
+    def listed(heading):
+        section = MANUAL.split(f"## {heading}\n")[1].split("\n## ")[0]
+        return set(
+            re.findall(r"\w+", " ".join(re.findall(r"^\| (`.*?`) \|", section, re.MULTILINE)))
+        )
+
+    assert listed("Status") == set(ask(site, "status")["monitors"][0])
+    assert listed("Traces") == set(ask(site, "key", monitor="errors", key={})["trace"])
 
 
 def test_a_busy_monitor_holds_up_neither_the_status_nor_a_stored_trace(tmp_path, monkeypatch):
@@ -140,7 +172,9 @@ def test_a_busy_monitor_holds_up_neither_the_status_nor_a_stored_trace(tmp_path,
             monkeypatch.setattr(worker, "_SECONDS_TO_LEND", 0.01)
             (incident,) = ask(site, "incidents", state="open")["incidents"]
             assert ask(site, "status")["open_incidents"] == 1
-            assert ask(site, f"incidents/{incident['id']}/trace")["trace"]["observed"]
+            trace = ask(site, f"incidents/{incident['id']}/trace")["trace"]
+            assert trace["observed"]
+            assert trace["pending"] == (trace["edges"][-1] < STREAM.watermark / SECOND)
             assert site.get("/api/keys").status == 503
 
 
@@ -155,8 +189,8 @@ def test_an_incident_keeps_its_charts_across_a_restart(tmp_path, history):
     with site.service():
         site.wait_for_end(STREAM)
         (incident,) = ask(site, "incidents", state="open")["incidents"]
-        trace = ask(site, f"incidents/{incident['id']}/trace")["trace"]
-        calm = ask(site, "key", monitor="errors", key={"service": "4"})["trace"]
+        trace = whole_trace(site, f"incidents/{incident['id']}/trace")
+        calm = whole_trace(site, "key", monitor="errors", key={"service": "4"})
     assert trace["edges"][-1] == STREAM.watermark / SECOND
     assert trace["observed"][:70] == true_counts(STREAM, 1, trace)[:70]
     assert None not in trace["intensity"][60:70]
@@ -164,14 +198,31 @@ def test_an_incident_keeps_its_charts_across_a_restart(tmp_path, history):
     assert calm["observed"][:100] == before
 
 
-def test_in_a_large_fleet_a_calm_key_s_counts_come_from_the_history(tmp_path):
+def test_in_a_large_fleet_a_calm_key_s_counts_follow_from_the_history(tmp_path, monkeypatch):
     events = Simulation(Fleet(1500, 60, MINUTE, START, median_rate=1, rate_spread=0), 1).events()
     site = Site(tmp_path)
     rows = zip(events.time.tolist(), events.key.tolist(), strict=True)
     site.append(f'{{"ts": {time}, "service": {key}}}'.encode() for time, key in rows)
+    query, unblocked, history = (
+        {"monitor": "errors", "key": {"service": "7"}},
+        threading.Event(),
+        Store.history,
+    )
+
+    def slow_history(*arguments):
+        unblocked.wait(PATIENCE)
+        return history(*arguments)
+
+    monkeypatch.setattr(Store, "history", slow_history)
     with site.service():
         site.wait_for("events_total", len(events.time))
-        trace = ask(site, "key", monitor="errors", key={"service": "7"})["trace"]
+        early = ask(site, "key", **query)["trace"]
+        unblocked.set()
+        trace = whole_trace(site, "key", **query)
+        monkeypatch.delattr(Store, "history")
+        assert ask(site, "key", **query)["trace"] == trace
+    assert early["pending"]
+    assert None in early["observed"]
     assert None in trace["intensity"]
     assert trace["observed"] == true_counts(events, 7, trace)
 

@@ -85,7 +85,7 @@ def test_pages_of_members_join_up_across_cohorts(site):
 
 def test_each_model_draws_its_own_picture_under_its_cohorts_names(browser, site):
     charts = {
-        "steps": ["Cumulative events of a unit"],
+        "steps": ["Cumulative events of a member"],
         "echoes": ["Impact functions"],
         "lives": ["Survival", "Hazard"],
     }

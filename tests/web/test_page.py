@@ -123,7 +123,7 @@ def test_one_open_page_follows_a_service_s_life_behind_a_prefix_and_a_token(brow
             expect(main).to_contain_text("That is no all-clear")
             main.get_by_role("link", name="All keys").focus()
             site.append(lines[: stream.row(5)])
-            expect(main.locator(".pill").first).to_have_text("Warming up")
+            expect(main.locator(".pill").first).to_have_text(re.compile(r"^Warming up, \d+%$"))
             site.append(lines[stream.row(5) :])
             expect(main.locator("h1")).to_have_text("1 open incident")
             expect(page.locator(":focus")).to_have_text("All keys")

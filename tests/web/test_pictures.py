@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from tocsin.web import blocks, traces
-from tocsin.web.pictures.hawkes import counts_in_bins
+from tocsin.web.pictures.hawkes import counts_in_bins, picture
 from tocsin.web.pictures.rkmeans import mean_cumulative
 from tocsin_models.hawkes import Hawkes, simulate_hawkes
 from tocsin_models.hawkes.fitted import Fitted
@@ -50,6 +50,17 @@ def test_the_drawn_intensity_is_the_integral_of_the_fitted_one():
     np.testing.assert_array_equal(observed, np.histogram(times, edges)[0])
     np.testing.assert_allclose(background, model.baseline_ * np.diff(ends))
     np.testing.assert_allclose(triggered, model.branching_ * np.diff(spent), atol=1e-9)
+
+
+def test_a_rare_type_counts_for_little_in_the_drawn_offspring():
+    random = np.random.default_rng(0)
+    rare = random.uniform(0, 1000, 30)
+    common = np.append(
+        random.uniform(0, 1000, 2000), rare.repeat(5) + random.exponential(0.02, 150)
+    )
+    events = {"time": np.append(rare, common), "type": np.repeat(["rare", "common"], [30, 2150])}
+    _, group = picture(Hawkes().fit(events), events, np.zeros(0), blocks.Times())
+    assert group["blocks"][0]["series"][0]["values"][-1] == pytest.approx(150 / 2180, abs=0.02)
 
 
 def test_cumulative_events_count_only_the_units_still_observed():

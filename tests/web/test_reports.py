@@ -63,7 +63,7 @@ def write(cli, files, tmp_path):
     ("command", "file", "flags", "charts"),
     [
         ("replay", "surges.csv", [*KEYED, "--bin", "1m"], ["All events per"]),
-        ("test scd", "echoes.csv", [*KEYED, "--bin", "1h", "--replicates", 99], ["bins before"]),
+        ("test scd", "echoes.csv", [*KEYED, "--bin", "1h", "--replicates", 99], [" h before"]),
         ("test bernstein", "echoes.csv", KEYED, ["Events per"]),
         ("fit hawkes", "echoes.csv", [*TIMED, "--type", "kind"], ["intensity", "Rescaling plot"]),
         ("fit rkmeans", "echoes.csv", [*KEYED, "--clusters", 2, "--bootstrap", 9], ["Cumulative"]),
@@ -102,7 +102,7 @@ def test_an_incident_of_a_replay_has_its_own_address_and_its_key_s_true_counts(b
         page.reload()
         expect(page.locator("h1:visible")).to_contain_text(f"{MARKUP} rose to")
         assert list(painted(page).values()) == [True] * 3
-        _, *rows = csv_rows(tab.download(page.get_by_label("CSV: Events per 1 min")))
+        _, *rows = csv_rows(tab.download(page.get_by_label("CSV: Events per minute")))
         page.get_by_text("The whole report").click()
         expect(page.locator("h1:visible")).to_have_text("Replay of surges.csv")
         assert tab.errors == []
@@ -148,6 +148,15 @@ def test_keys_are_listed_by_p_value_with_the_command_s_own_figures(write):
         [fit["branching"] for _, fit in own], rel=1e-5
     )
     assert [each["title"] for each in rest if each["kind"] == "section"] == [key for key, _ in own]
+
+
+def test_the_segments_rates_add_up_to_the_events_and_clusters_are_listed_first(write):
+    path, (result,) = write("test bernstein", "surges.csv", *TIMED)
+    chart, segments, _ = (at for at in blocks_of(path) if at["kind"] in ("chart", "table"))
+    assert sum(chart["series"][1]["values"]) == pytest.approx(result["events"], rel=1e-3)
+    verdicts = [row[0] for row in segments["rows"]]
+    assert verdicts == sorted((at["significant"] for at in result["segments"]), reverse=True)
+    assert set(verdicts) == {True, False}
 
 
 @pytest.mark.parametrize(

@@ -67,7 +67,7 @@ def command(listen: str | None, seed: int, seconds: float, exits: bool) -> None:
             note("This is simulated data: errors from a fleet of services with a daily rhythm.")
             note(f"Page:    {service.url}/")
             note(f"Metrics: {service.url}/metrics")
-            note(f"Learning from {HISTORY_DAYS} days. The first run ever compiles for a minute.")
+            note(f"Learning from {HISTORY_DAYS} days.")
             if _play(demo, service, seconds, pause) and not exits:
                 note(f"The page stays up at {service.url}/ until Ctrl-C.")
                 while not pause(0.1):

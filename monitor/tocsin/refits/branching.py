@@ -1,7 +1,7 @@
 """A cohort's branching, with every key at a level of its own.
 
-The mixture gives a cohort one baseline. Where its keys' rates differ, a key's recent events tell its
-rate better than that baseline does, and so seem to set off the next ones.
+The mixture gives a cohort one baseline. Where its keys' rates differ, a key's recent events tell
+its rate better than that baseline does, and so seem to set off the next ones.
 """
 
 import math

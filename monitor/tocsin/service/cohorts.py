@@ -37,7 +37,8 @@ class _Loaded:
         if result.model == "cox":
             return cox.picture(CoxMixture.from_dict(result.fitted), names, times)
         window = result.start / DAY, (result.end - result.start) / DAY
-        return rkmeans.picture(RKMeans.from_dict(result.fitted), names, times, window)
+        changed = [cohort.index for cohort in result.cohorts if cohort.shift]
+        return [rkmeans.fitted(RKMeans.from_dict(result.fitted), names, times, window, changed)]
 
 
 class Cohorts:
@@ -74,8 +75,10 @@ class Cohorts:
         return {"members": members, "next": queries.cursor(page, before)}
 
     def picture(self, query: Query) -> Json:
-        """The charts that the model's report has."""
-        return {"blocks": self._named(query).picture}
+        """The charts that the model's report has, and each cohort's colour in them."""
+        loaded = self._named(query)
+        colours = {cohort.id: cohort.index for cohort in loaded.result.cohorts}
+        return {"blocks": loaded.picture, "colours": colours}
 
     def of_key(self, monitor: str, key: Mapping[str, str]) -> dict[str, str]:
         """The key's cohort under each refit that has one for it."""
@@ -122,7 +125,7 @@ class Cohorts:
 
 
 def _outline(result: Result) -> Json:
-    shown = ("id", "index", "size", "risk", "summary", "parameters")
+    shown = ("id", "size", "risk", "summary", "parameters")
     return {
         "version": result.version,
         "start": instant(result.start),

@@ -13,6 +13,7 @@ from tocsin.service import metrics, page, queries, rejects
 from tocsin.service.cohorts import Cohorts
 from tocsin.service.keys import Keys
 from tocsin.service.queries import Json, NotFoundError, Query
+from tocsin.service.recounts import Recounts
 from tocsin.service.status import status
 from tocsin.service.views import BusyError, KeyReader, MonitorView
 from tocsin_connectors import prometheus
@@ -38,7 +39,7 @@ class Routes:
     ) -> None:
         self.config, self.store, self.delivery = config, store, delivery
         self.views, self._engine = views, engine
-        self._cohorts = Cohorts(config, store)
+        self._cohorts, self._recounts = Cohorts(config, store), Recounts(store)
 
     def answer(self, request: Request) -> Response:
         """The response to a request."""
@@ -73,7 +74,8 @@ class Routes:
         raise NotFoundError("not found")
 
     def _api(self, path: list[str], query: Query) -> Json:
-        keys = Keys(self.store, {view.name: view for view in self.views()}, self._engine)
+        views = {view.name: view for view in self.views()}
+        keys = Keys(self.store, self._recounts, views, self._engine)
         match path:
             case ["status"]:
                 return status(self.views(), self.delivery.stats(), self.store)

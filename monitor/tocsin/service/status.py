@@ -44,6 +44,7 @@ def _monitor(view: MonitorView, store: Store) -> Json:
         "events": committed.events,
         "rejected": dict(committed.rejected),
         "keys": committed.engine.keys,
+        "warmed": committed.engine.warmed,
         "bins_closed": committed.engine.bins_closed,
         "watermark": instant(committed.watermark),
         "lag": sum(view.lag.values()) if view.lag else None,
@@ -66,7 +67,7 @@ def _state(view: MonitorView) -> str:
 
 
 def _budget(view: MonitorView, settings: Settings, store: Store) -> Json | None:
-    """Nobody tells us which incidents were false, so all are set against what chance may give."""
+    """Nobody tells us which incidents were false, so all of the last span are counted."""
     if settings.thresholds == "paper":
         return None
     committed = view.committed
@@ -77,5 +78,4 @@ def _budget(view: MonitorView, settings: Settings, store: Store) -> Json | None:
         "span_seconds": settings.budget_span / SECOND,
         "window_seconds": window / SECOND,
         "incidents": store.count_incidents(view.name, since=since) if window else 0,
-        "allowed": window / settings.budget_span,
     }

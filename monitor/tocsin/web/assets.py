@@ -7,8 +7,11 @@ from importlib.resources import files
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-_SHARED = ("elements", "words", "tables", "chart", "blocks", "incident")
-_OWN = {"report": ("report",), "page": ("overview", "keys", "cohorts", "page")}
+_SHARED = ("elements", "words", "tables", "chart", "blocks", "incident", "trace")
+_OWN = {
+    "report": ("report",),
+    "page": ("api", "monitors", "overview", "incidents", "keys", "cohorts", "page"),
+}
 
 
 def _read(name: str) -> str:

@@ -74,7 +74,7 @@ def group(*blocks: Block) -> Block:
 
 
 def section(title: str, *blocks: Block) -> Block:
-    """Under a heading."""
+    """One key's blocks, under its name."""
     return {"kind": "section", "title": title, "blocks": blocks}
 
 

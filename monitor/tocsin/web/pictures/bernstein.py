@@ -52,17 +52,15 @@ def _rates(result: dict[str, Any], events: Floats, times: Times) -> Block:
     bins = int(np.clip(result["events"] / 3, 20, 400))
     start, end = moment(result["start"]), moment(result["end"])
     edges, width = times.edges(start, end, bins, result["resolution"])
-    breaks = [moment(each["end"]) for each in segments[:-1]]
-    rates = np.array([each["rate"] for each in segments])
+    breaks = np.array([start, *(moment(each["end"]) for each in segments)])
+    due = np.append(0, np.cumsum(np.diff(breaks) * [each["rate"] for each in segments]))
     counts = np.histogram(events[(events >= start) & (events <= end)], edges)[0]
     return chart(
         f"Events per {times.span(width)}",
         times.axis(edges),
         [
             series("Events", counts, "bar", "bars"),
-            series(
-                "Segment's mean", width * rates[np.searchsorted(breaks, edges[1:] - width / 2)], 0
-            ),
+            series("At each segment's rate", np.diff(np.interp(edges, breaks, due)), 0),
         ],
         spans=[
             {"from": times.place(each["start"]), "to": times.place(each["end"])}
@@ -78,11 +76,13 @@ def _rates(result: dict[str, Any], events: Floats, times: Times) -> Block:
 def _segments(result: dict[str, Any], name: str, figures: dict[str, str], times: Times) -> Block:
     rows = [
         [
+            each["significant"],
             *(times.show(each[edge]) for edge in ("start", "end")),
             *(each["events"], each["rate"], each["rate"] / result["rate"]),
-            *(each[figure] for figure in [*figures, "significant"]),
+            *(each[figure] for figure in figures),
         ]
-        for each in result[name]
+        for each in sorted(result[name], key=lambda each: not each["significant"])
     ]
-    columns = ["From", "To", "Events", f"Per {times.unit}", "Over the mean", *figures.values()]
-    return table("", [*columns, "Cluster"], rows, f"Times are in {times.zone}." * bool(times.zone))
+    columns = ["Cluster", "From", "To", "Events", f"Per {times.unit}", "Times the mean"]
+    caption = "Clusters come first." + f" Times are in {times.zone}." * bool(times.zone)
+    return table("", [*columns, *figures.values()], rows, caption)

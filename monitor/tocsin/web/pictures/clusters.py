@@ -15,10 +15,10 @@ def cluster_names(count: int) -> dict[int, str]:
 def headcount(result: dict[str, Any], *more: tuple[str, str, str]) -> Block:
     """Tiles with the number of clusters and units, and more."""
     sizes = " + ".join(f"{cluster['size']:,}" for cluster in result["clusters"])
-    remark = "each in its likeliest cluster"
+    remark = "in all"
     if len(result["clusters"]) > 1 and "memberships" in result:
         unsure = sum(max(shares) < _SURE for shares in result["memberships"].values())
-        remark = f"{len(result['labels']) - unsure:,} at least {_SURE:.0%} sure of their cluster"
+        remark = f"{unsure:,} under {_SURE:.0%} sure of their cluster"
     return facts(
         ("Clusters", f"{len(result['clusters'])}", f"{sizes} units"),
         ("Units", f"{len(result['labels']):,}", remark),

@@ -35,7 +35,7 @@ def picture(model: "CoxMixture", names: Mapping[int, str], times: Times) -> list
             caption=caption,
         )
         for title, values, caption in (
-            ("Survival", survival, "The share of each cluster that has not yet failed."),
+            ("Survival", survival, "The share that has not yet failed."),
             ("Hazard", hazard, f"Failures per survivor and {unit}, while 1% or more survive."),
         )
     ]

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 _WEAKEST_LINK = 0.005
 _DRAWN_LINKS = 4
-_DRAWN_TYPES = 30
+_FEW_TYPES, _DRAWN_TYPES = 4, 30
 
 
 class _Link(NamedTuple):
@@ -26,8 +26,12 @@ class _Link(NamedTuple):
 
 def heat_map(title: str, types: Sequence[Any], matrix: Floats, most: float = 0.0) -> Block:
     """A matrix of [triggered, trigger], drawn with a row for each trigger."""
-    caption = "Events of each column's type that one of the row's sets off."
-    shown = np.sort(np.argsort(-(matrix + matrix.T).sum(axis=0), kind="stable")[:_DRAWN_TYPES])
+    caption = "One event of the row's type sets off this many of the column's."
+    involvement = (matrix + matrix.T).sum(axis=0)
+    ranked = np.argsort(-involvement, kind="stable")[:_DRAWN_TYPES]
+    if len(types) > _FEW_TYPES:
+        ranked = ranked[: max(np.count_nonzero(involvement >= _WEAKEST_LINK), 1)]
+    shown = np.sort(ranked)
     if len(shown) < len(types):
         caption += f" These are the {len(shown)} most involved of {len(types)} types."
     return {
@@ -62,7 +66,9 @@ def picture(model: "DMHP", names: Mapping[int, str], times: Times) -> list[Block
         ]
         drawn.append(_impact(model, "Impact functions", links, times))
     if unlinked := [name for cluster, name in names.items() if cluster not in linked]:
-        drawn.append(blocks.text(f"No event sets off another in: {', '.join(unlinked)}."))
+        drawn.append(
+            blocks.text(f"No sign that events set each other off in {', '.join(unlinked)}.")
+        )
     return drawn
 
 
@@ -87,7 +93,8 @@ def _impact(model: "DMHP", title: str, links: list[_Link], times: Times) -> Bloc
     caption = f"Extra events per {unit} after one event. Over all lags they sum to the infectivity."
     drawn = np.array([impact[link.place] for link in links])
     # A fast kernel's peak would flatten the slow ones.
-    y = {"squeezed": float(drawn.max()) / 200} if drawn.max() > 20 * np.median(drawn) else {}
+    peaked = drawn.max() > 20 * np.median(drawn)
+    y = {"squeezed": float(drawn.max()) / 200} if np.count_nonzero(weights) > 1 and peaked else {}
     return blocks.chart(title, x, lines, caption=caption, y=y, tall=True)
 
 

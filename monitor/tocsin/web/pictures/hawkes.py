@@ -61,7 +61,7 @@ def picture(model: Hawkes, events: dict[str, Any], gaps: Floats, times: Times) -
     )
     small = [_rescaling(gaps)] if len(gaps) else []
     if fitted.kernel_branching.any():
-        small.append(_kernel(fitted, times))
+        small.append(_kernel(fitted, events, times))
         if len(fitted.types) > 1:
             small.append(heat_map("Branching", fitted.types, fitted.kernel_branching.sum(axis=0)))
     return [intensity, blocks.group(*small)]
@@ -70,14 +70,8 @@ def picture(model: Hawkes, events: dict[str, Any], gaps: Floats, times: Times) -
 def counts_in_bins(fitted: Fitted, events: dict[str, Any], edges: Floats) -> Sequence[Floats]:
     """In each bin: the events, and how many the model expects of the baseline and of excitation."""
     rates, season, _ = fitted.process
-    columns = as_columns(events, None, None)
-    inside = np.flatnonzero((columns.times >= fitted.start) & (columns.times <= fitted.end))
-    columns = columns.take(inside[np.argsort(columns.times[inside], kind="stable")])
-    marks = np.zeros(0) if fitted.mark_centre is None else columns.marks - fitted.mark_centre
-    whole = Events(
-        columns.times, type_codes(columns, fitted.types), season.slot_of(columns.times), marks
-    )
-    bounds = np.searchsorted(columns.times, edges)
+    whole = _inside(fitted, events)
+    bounds = np.searchsorted(whole.times, edges)
     edges = np.clip(edges, fitted.start, fitted.end)
     intensity, triggered = Intensity(rates, season, fitted.start), [0.0]
     for first, stop, end in zip(bounds[:-1], bounds[1:], edges[1:], strict=True):
@@ -85,6 +79,16 @@ def counts_in_bins(fitted: Fitted, events: dict[str, Any], edges: Floats) -> Seq
         triggered.append(float(intensity.triggered(end).sum()))
     background = season.integral(rates.baseline.sum(axis=0), edges)
     return np.diff(bounds), np.diff(background), np.diff(triggered)
+
+
+def _inside(fitted: Fitted, events: dict[str, Any]) -> Events:
+    """The events of the fitted window, in order."""
+    columns = as_columns(events, None, None)
+    inside = np.flatnonzero((columns.times >= fitted.start) & (columns.times <= fitted.end))
+    columns = columns.take(inside[np.argsort(columns.times[inside], kind="stable")])
+    marks = np.zeros(0) if fitted.mark_centre is None else columns.marks - fitted.mark_centre
+    slots = fitted.process.season.slot_of(columns.times)
+    return Events(columns.times, type_codes(columns, fitted.types), slots, marks)
 
 
 def _rescaling(gaps: Floats) -> Block:
@@ -103,14 +107,15 @@ def _rescaling(gaps: Floats) -> Block:
     )
 
 
-def _kernel(fitted: Fitted, times: Times) -> Block:
-    children = fitted.kernel_branching.sum(axis=1).mean(axis=1)
+def _kernel(fitted: Fitted, events: dict[str, Any], times: Times) -> Block:
+    mix = np.bincount(_inside(fitted, events).types, minlength=len(fitted.types))
+    children = fitted.kernel_branching.sum(axis=1) @ (mix / mix.sum())
     decay = fitted.process.rates.decay
     lags = np.linspace(0, 4 / decay[children > 0].min(), 200)
     return chart(
-        "Events that one event has set off",
+        "Events that one event sets off, so far",
         times.lags(lags)[0],
         [series("Events", children @ -np.expm1(-np.outer(decay, lags)), 2)],
         caption="Directly: those that these set off in turn are not counted."
-        + " The mean over types." * (len(fitted.types) > 1),
+        + " The mean over all events." * (len(fitted.types) > 1),
     )

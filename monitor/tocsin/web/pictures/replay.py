@@ -65,12 +65,13 @@ def _figures(done: Replayed, incidents: list[Incident], clock: dict[str, Any]) -
         about = f"{allowed:,.0f}" if allowed >= 10 else f"{allowed:.2g}"
         one = f"1 in {describe_span(settings.budget_span)}"
         budget = ("False-alarm budget", one, f"allows {about} in this time")
-    keys = done.engine.status().keys if settings.key else 1
+    width = describe_span(settings.bin_width)
+    judged = ("Keys", f"{done.engine.status().keys:,}", f"judged every {width}")
     return blocks.facts(
         ("Incidents", f"{len(incidents):,}", f"{critical:,} critical"),
         budget,
         ("Events", f"{done.events:,}", period),
-        ("Keys", f"{keys:,}", f"judged every {describe_span(settings.bin_width)}"),
+        judged if settings.key else ("Judged every", width, "all events as one"),
     )
 
 

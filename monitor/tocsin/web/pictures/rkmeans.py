@@ -1,6 +1,6 @@
 """Clusters of units by the time at which their rate changes."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,43 +17,44 @@ if TYPE_CHECKING:
 _POINTS = 300
 
 
-def picture(
+def fitted(
     model: "RKMeans",
     names: Mapping[int, str],
     times: Times,
     window: tuple[float | None, float],
-    units: "Sequences | None" = None,
-) -> list[Block]:
-    """Cumulative events by cluster, as fitted and, given the units, as observed.
+    changed: Collection[int],
+) -> Block:
+    """Cumulative events by cluster, with the change points of those that have `changed`.
 
     `window` is the start that all units share, if they do, and the longest time observed.
     """
     start, length = window
-    changes = np.asarray(model.change_points_)
-    ages = np.linspace(0, length, _POINTS)
+    changes, ages = np.asarray(model.change_points_), np.linspace(0, length, _POINTS)
     x, _, scale = times.lags(ages, "since each unit's start")
+    places = changes * scale
     if start is not None:
-        x = times.axis(start + ages)
-    lines = []
-    for cluster, name in names.items():
-        before = np.minimum(ages, changes[cluster])
-        fitted = model.rates_before_[cluster] * before + model.rates_after_[cluster] * (
-            ages - before
-        )
-        if units is None:
-            lines.append(blocks.series(name, fitted, cluster))
-        else:
-            seen = mean_cumulative(units, model.labels_ == cluster, ages)
-            lines.append(blocks.series(name, seen, cluster))
-            lines.append(blocks.series(f"{name}, fitted", fitted + 0 * seen, cluster, "dashed"))
-    places = changes * scale if start is None else (start + changes) * times.place(1.0)
-    marks = [
-        {"at": float(places[cluster]), "label": name, "colour": cluster}
-        for cluster, name in names.items()
-    ]
-    caption = "The slope is a unit's rate. Upright lines mark where each cluster's rate changes."
-    title = "Cumulative events of a unit"
-    return [blocks.chart(title, x, lines, marks=marks, caption=caption, tall=True)]
+        x, places = times.axis(start + ages), (start + changes) * times.place(1.0)
+    before = np.minimum(ages, changes[:, None])
+    counts = model.rates_before_[:, None] * before + model.rates_after_[:, None] * (ages - before)
+    return blocks.chart(
+        "Cumulative events of a member",
+        x,
+        [blocks.series(name, counts[at], at) for at, name in names.items()],
+        marks=[{"at": float(places[at]), "label": names[at], "colour": at} for at in changed],
+        caption="The slope is the rate." + " Upright lines mark where it changes." * bool(changed),
+        tall=True,
+    )
+
+
+def _against_data(model: "RKMeans", units: "Sequences", times: Times, start: float | None) -> Block:
+    names, length = cluster_names(len(model.change_points_)), float(units.durations.max())
+    chart, lines = fitted(model, names, times, (start, length), names), []
+    for (cluster, name), line in zip(names.items(), chart["series"], strict=True):
+        seen = mean_cumulative(units, model.labels_ == cluster, np.linspace(0, length, _POINTS))
+        due = np.where(np.isnan(seen), np.nan, line["values"])
+        lines.append(blocks.series(name, seen, cluster))
+        lines.append(blocks.series(f"{name}, fitted", due, cluster, "dashed"))
+    return chart | {"series": lines}
 
 
 def mean_cumulative(units: "Sequences", chosen: Any, ages: Floats) -> Floats:
@@ -71,9 +72,8 @@ def report(
     """The whole report of a fit."""
     names = cluster_names(len(result["clusters"]))
     start = None if result["start"] is None else float(units.starts[0])
-    clock = Times() if start is None else times
     rows = [
-        _row(name, each, clock)
+        _row(name, each, Times() if start is None else times)
         for name, each in zip(names.values(), result["clusters"], strict=True)
     ]
     tests = [
@@ -84,12 +84,12 @@ def report(
     columns = ["Cluster", "Units", "Change point", "Rate before", "Rate after"]
     caption = f"Rates are one unit's events per {times.unit}."
     if result["clusters"][0]["intervals"]:
-        columns += ["Change from", "to", "Rate before from", "to", "Rate after from", "to"]
+        columns += [f"{column}, range" for column in columns[2:]]
         caption += " The ranges are 95% bootstrap intervals."
     return [
         blocks.text("Which units' rates change at the same time? After Li, Yao and Zhang."),
         headcount(result, ("Events", f"{len(units.times):,}", "in all")),
-        *picture(model, names, times, (start, float(units.durations.max())), units),
+        _against_data(model, units, times, start),
         blocks.table("Clusters", columns, rows, caption),
         blocks.group(
             members(result),
@@ -106,5 +106,6 @@ def _row(name: str, cluster: dict[str, Any], clock: Times) -> list[Cell]:
     row = [name, cluster["size"], when(cluster["change_point"])]
     row += [cluster["rate_before"], cluster["rate_after"]]
     if ranges := cluster["intervals"]:
-        row += [*map(when, ranges["change_point"]), *ranges["rate_before"], *ranges["rate_after"]]
+        row.append(" to ".join(map(when, ranges["change_point"])))
+        row += ["{:.3g} to {:.3g}".format(*ranges[rate]) for rate in ("rate_before", "rate_after")]
     return row

@@ -38,6 +38,13 @@ def report(
     result: dict[str, Any], counts: Floats, label: Callable[[int], float | str], times: Times
 ) -> list[Block]:
     """The verdict, the counts and the switch. `label` gives the start of a bin."""
+
+    def lasting(bins: int) -> str:
+        if not times.zone:
+            return "1 bin" if bins == 1 else f"{bins:,} bins"
+        width = (times.place(label(len(counts))) - times.place(label(0))) / len(counts)
+        return times.span(bins * round(width) / times.place(1.0))
+
     p_value, scan = result["corrected_p_value"], result["scan"]
     verdict = "Events cluster" if result["significant"] else "No significant clustering"
     tests = [
@@ -70,16 +77,20 @@ def report(
                 f"{result['statistic']:,} events",
                 f"independent bins would give {result['expected']:,.1f}",
             ),
-            ("Busy means", f"{result['level']:,} or more", f"in {result['window']:,} bins"),
-            ("Bins", f"{result['bins']:,}", f"{result['law']}, mean {result['mean']:.4g}"),
+            ("Busy means", f"{result['level']:,} or more", f"in {lasting(result['window'])}"),
+            ("Bins", f"{result['bins']:,}", f"{result['law']}, mean {result['mean']:.3g}"),
         ),
-        *_charts(result, counts, label, times),
+        *_charts(result, counts, label, lasting, times),
         group(*tables),
     ]
 
 
 def _charts(
-    result: dict[str, Any], counts: Floats, label: Callable[[int], float | str], times: Times
+    result: dict[str, Any],
+    counts: Floats,
+    label: Callable[[int], float | str],
+    lasting: Callable[[int], str],
+    times: Times,
 ) -> list[Block]:
     joined, window = math.ceil(len(counts) / _MOST_BARS), result["window"]
     firsts = np.arange(0, len(counts), joined)
@@ -95,7 +106,7 @@ def _charts(
     ]
     return [
         chart(
-            "Events in each bin" if joined == 1 else f"Events in each {joined:,} bins",
+            f"Events per {lasting(joined)}",
             x,
             [
                 series("Events", np.add.reduceat(counts, firsts), "bar", "bars"),
@@ -106,11 +117,11 @@ def _charts(
             tall=True,
         ),
         chart(
-            f"Events in the {window:,} bins before",
+            f"Events in the {lasting(window)} before",
             x,
             [series("Events", np.maximum.reduceat(before, firsts), 0)],
             y=AUTO_SCALE,
             level={"at": result["level"], "label": "busy"},
-            caption="" if joined == 1 else f"The highest of each {joined:,} bins.",
+            caption="" if joined == 1 else f"The highest of each {lasting(joined)}.",
         ),
     ]

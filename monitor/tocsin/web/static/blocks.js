@@ -6,7 +6,7 @@ const BLOCKS = {
   facts: ({ rows }) => facts(rows),
   text: ({ text }) => el("p.lead", text),
   group: ({ blocks }) => el(".group", blocks.map(block)),
-  section: ({ title, blocks }) => section(title, null, blocks.map(block)),
+  section: ({ title, blocks }) => section(["Key ", datum(title)], null, blocks.map(block)),
   heat: heatMap,
   intervals: intervalPlot,
 };
@@ -31,14 +31,17 @@ function heatMap({ title, caption, names, values, most }) {
     const share = most ? Math.min(Math.sqrt(value / most), 1) : 0;
     const style = `background: color-mix(in oklab, var(--heat) ${100 * share}%, var(--raised))`;
     const text = value >= 0.005 ? value.toFixed(2) : "";
-    return el(share > 0.72 ? "td.deep" : "td", { style, title: number(value) }, text);
+    return el(share > 0.62 ? "td.deep" : "td", { style, title: number(value) }, el("span", text));
   };
   const label = (scope) => (name) =>
     el("th", { scope, title: name }, el("span", datum(shortened(name))));
   const line = (row, at) => el("tr", label("row")(names[at]), row.map(cell));
   const head = el("thead", el("tr", el("td"), names.map(label("col"))));
   const rows = () => [["", ...names], ...values.map((row, at) => [names[at], ...row])];
-  const table = el(names.length > 4 ? "table.heat.wide" : "table.heat", head);
+  const table = el(
+    `table.heat${names.length > 4 ? ".wide" : ""}${names.length > 7 ? ".crowded" : ""}`,
+    head,
+  );
   table.append(el("tbody", values.map(line)));
   return card(title, caption, rows, el(".scroll", table));
 }
@@ -59,7 +62,7 @@ function intervalPlot({ title, caption, rows, most }) {
   const line = ([name, colour, estimate, low, high]) => [
     datum(name),
     drawing(colour, estimate, low, high),
-    [el("b", number(estimate)), el("span.muted.roomy", ` ${number(low)} to ${number(high)}`)],
+    [el("b", number(estimate)), el("span.muted.roomy", ` (${number(low)} to ${number(high)})`)],
   ];
   const ends = [Math.exp(-reach), 1, Math.exp(reach)].map((value) => el("span", number(value, 2)));
   const table = grid(["Covariate", "", ">Ratio"], [...rows.map(line), ["", el(".ends", ends), ""]]);

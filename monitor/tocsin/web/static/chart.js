@@ -144,7 +144,7 @@ class Chart extends Widget {
       ...(x.whole && { incrs: [1, 2, 5, 10] }),
       values: this.#clock.zone ? DATE_TICKS : plain,
       size: this.#clock.zone ? 40 : 24,
-      space: this.#clock.zone ? 58 : 48,
+      space: (_, __, from, to) => (!this.#clock.zone ? 48 : to - from > 4 * YEAR ? 38 : 58),
       grid: { show: false },
     };
     const vertical = {
@@ -222,16 +222,17 @@ class Chart extends Widget {
     ctx.font = `${11 * scale}px ${getComputedStyle(this).fontFamily}`;
     [ctx.textAlign, ctx.textBaseline, ctx.lineWidth] = ["left", "bottom", scale];
     const rule = (colour, from, to) => {
-      ctx.fillStyle = ctx.strokeStyle = this.#colour(colour);
+      ctx.strokeStyle = this.#colour(colour);
       ctx.setLineDash([2 * scale, 2 * scale]);
       ctx.beginPath();
       ctx.moveTo(...from);
       ctx.lineTo(...to);
       ctx.stroke();
     };
+    const labels = [];
     if (level) {
       rule("ink", [box.left, up(level.at)], [box.left + box.width, up(level.at)]);
-      ctx.fillText(level.label, box.left + 4 * scale, up(level.at) - 2 * scale);
+      labels.push([level.label, "ink", box.left + 4 * scale, up(level.at) - 3 * scale]);
     }
     const free = [0, 0, 0];
     for (const { at, label, colour } of marks.toSorted((one, other) => one.at - other.at)) {
@@ -241,8 +242,15 @@ class Chart extends Widget {
       const left = Math.min(Math.max(place - width / 2, box.left), box.left + box.width - width);
       const line = free.findIndex((end) => end <= left);
       if (line < 0) continue;
-      ctx.fillText(label, left, box.top + (14 * line - 3) * scale);
+      labels.push([label, colour, left, box.top + (14 * line - 3) * scale]);
       free[line] = left + width + 6 * scale;
+    }
+    ctx.setLineDash([]);
+    [ctx.strokeStyle, ctx.lineWidth, ctx.lineJoin] = [this.#colour("card"), 4 * scale, "round"];
+    for (const [label, colour, ...place] of labels) {
+      ctx.fillStyle = this.#colour(colour);
+      ctx.strokeText(label, ...place);
+      ctx.fillText(label, ...place);
     }
   }
 

@@ -1,9 +1,9 @@
 // The cohorts that scheduled refits have found.
 
 const MODELS = {
-  dmhp: "keys whose events set each other off in the same way",
-  rkmeans: "keys whose rates changed at the same time",
-  cox: "keys that fail in the same way",
+  dmhp: { name: "DMHP", groups: "keys whose events set each other off in the same way" },
+  rkmeans: { name: "RKmeans", groups: "keys whose rates changed at the same time" },
+  cox: { name: "Cox mixture", groups: "keys that fail in the same way" },
 };
 const VERDICTS = {
   waiting: ["busy", "The data cannot give a model yet"],
@@ -32,7 +32,7 @@ async function cohortsPage(status) {
   const [tone, verdict] = VERDICTS[refit.verdict] ?? [];
   const content = [
     heading,
-    el("p.lead", `In ${refit.monitor}, ${MODELS[refit.model]}.`),
+    el("p.lead", `In ${refit.monitor}, ${MODELS[refit.model].groups}.`),
     el(".choices", refits.length > 1 && refits.map(tab)),
     el(
       "div",
@@ -50,22 +50,25 @@ async function cohortsPage(status) {
 async function fitted({ monitor, name, model, result }, setting) {
   const which = { monitor, refit: name };
   const query = { ...which, cohort: parameter("cohort") };
-  const [{ blocks }, page] = await Promise.all([
+  const [{ blocks, colours }, page] = await Promise.all([
     cached("cohorts/picture", which, result.version),
     cached("cohorts/members", { ...query, after: parameter("after"), limit: 60 }, result.version),
   ]);
   const clock = setting.clock(monitor);
   const [start, end] = [seconds(result.start), seconds(result.end)];
   const keys = result.cohorts.reduce((sum, cohort) => sum + cohort.size, 0);
-  const colours = new Map(result.cohorts.map((cohort) => [cohort.id, cohort.index]));
   const member = ({ key, cohort }) =>
     el(
       "li",
-      swatch(colours.get(cohort) ?? "bar"),
+      swatch(colours[cohort] ?? "bar"),
       keyLink(setting, monitor, key),
       el("span.muted", ` ${cohort}`),
     );
-  const finding = (each) => [clock.show(seconds(each.found_at)), each.cohort, datum(each.summary)];
+  const finding = (each) => [
+    clock.show(seconds(each.found_at)),
+    each.cohort,
+    datum(clock.within(each.summary)),
+  ];
   const rows = async () => {
     const all = await everyPage("cohorts/members", query, "members");
     const columns = setting.monitor(monitor).key;
@@ -77,11 +80,15 @@ async function fitted({ monitor, name, model, result }, setting) {
   return [
     facts([
       ["Cohorts", number(result.cohorts.length), `of ${counted(keys, "key")}`],
-      ["Model", model, `version ${result.version}`],
-      ["Fitted to", counted(result.events, "event"), `of ${span(end - start)}`],
+      ["Model", MODELS[model].name, `version ${result.version}`],
+      [
+        "Fitted to",
+        counted(result.events, model === "cox" ? "failure" : "event"),
+        `in ${span(end - start)}`,
+      ],
       ["Up to", clock.show(end), clock.name],
     ]),
-    sizes(result.cohorts, keys, model),
+    sizes(result.cohorts, keys, colours, clock),
     blocks.map(block),
     section(
       "Members",
@@ -102,21 +109,23 @@ async function fitted({ monitor, name, model, result }, setting) {
   ];
 }
 
-function sizes(found, keys, model) {
-  const risk = model === "cox" ? "Risk of failure" : "Events a key and day";
-  const row = ({ id, index, size, summary, risk: value }) => [
-    el("span.whole", swatch(index), el("b", id)),
+function sizes(cohorts, keys, colours, clock) {
+  const row = ({ id, size, summary }) => [
+    el("span.whole", swatch(colours[id] ?? "bar"), el("b", id)),
     el(
       ".gauge",
-      { style: `--tone: var(${colourName(index)})` },
+      { style: `--tone: var(${colourName(colours[id] ?? "bar")})` },
       meter(size / keys, "own"),
       number(size),
     ),
-    number(value),
-    summary,
+    clock.within(summary),
   ];
-  const plain = found.map((each) => [each.id, each.size, each.risk, each.summary]);
-  const rows = () => [["Cohort", "Keys", risk, "Summary"], ...plain];
-  const table = grid(["Cohort", "Keys", `>${risk}`, "Summary"], found.map(row));
-  return card("Sizes", null, rows, el(".sizes", table));
+  const plain = cohorts.map((each) => [each.id, each.size, each.risk, each.summary]);
+  const rows = () => [["Cohort", "Keys", "Risk", "Summary"], ...plain];
+  return card(
+    "Sizes",
+    null,
+    rows,
+    el(".sizes", grid(["Cohort", "Keys", "Summary"], cohorts.map(row))),
+  );
 }

@@ -44,7 +44,7 @@ function patchElement(old, fresh) {
     else if (name === "style") old.style.cssText = fresh.style.cssText;
     else old.setAttribute(name, value);
   }
-  for (const handler of ["onclick", "oninput", "onsubmit"]) old[handler] = fresh[handler];
+  for (const handler of ["onclick", "oninput"]) old[handler] = fresh[handler];
   patch(old, [...fresh.childNodes]);
 }
 
@@ -84,10 +84,22 @@ function datum(text) {
   return text === "" ? el("i.muted", "(blank)") : el("bdi", text);
 }
 
+/** Keeps a line from breaking at a date's hyphens. */
+function unbroken(text) {
+  if (typeof text !== "string") return text;
+  return text
+    .split(/(\d{4}-\d\d-\d\d)/)
+    .map((part, at) => (at % 2 ? el("span.whole", part) : part));
+}
+
 /** Tiles from [label, value, remark] rows. */
 function facts(rows) {
   const tile = ([label, value, remark]) =>
-    el("div", el("dt", label), el("dd", el("strong", value), remark && el("span", remark)));
+    el(
+      "div",
+      el("dt", label),
+      el("dd", el("strong", value), remark && el("span", unbroken(remark))),
+    );
   return el("dl.facts", nodes(rows.map((row) => row && tile(row))));
 }
 

@@ -1,11 +1,12 @@
-// An incident and a key's charts, for the live page and for the report of a replay.
+// An incident, for the live page and for the report of a replay.
 //
 // A `setting` gives what differs between them: clock(monitor), now(monitor), isKeyed(monitor),
-// incidentUrl(incident) and keyUrl(monitor, key), which may give null.
+// and links that may be null: incidentUrl(incident), keyUrl(monitor, key) and
+// cohortUrl(monitor, refit, id).
 
 const LONGEST_CHANCE = 1000 * YEAR;
 const DETECTORS = {
-  rate: { colour: 0, meaning: "the count left its usual range" },
+  rate: { colour: 0, meaning: "the count, over one bin or many, was far from usual" },
   scd: { colour: 1, meaning: "busy stretches were followed by more" },
   hawkes: { colour: 2, meaning: "events set each other off" },
   bernstein: { colour: 3, meaning: "events came unusually close together" },
@@ -16,12 +17,36 @@ function keyText(key) {
   return Object.values(key).join(" / ");
 }
 
+/** A bare number says nothing without its column. */
+function isNumbered(key) {
+  const values = Object.values(key);
+  return values.length === 1 && /^[\d.]+$/.test(values[0]);
+}
+
 function keyName(key, monitor) {
   const values = Object.values(key);
   if (!values.length) return monitor ? `All events in ${monitor}` : "All events";
-  // A bare number says nothing without its column.
-  const column = values.length === 1 && /^[\d.]+$/.test(values[0]) && `${Object.keys(key)[0]} `;
+  const column = isNumbered(key) && `${Object.keys(key)[0]} `;
   return [column, values.map((value, at) => [at ? " / " : null, datum(value)])];
+}
+
+/** What to say under a key's name. */
+function keyPlace(key, monitor) {
+  const columns = Object.keys(key).join(" / ");
+  if (!columns) return "the monitor's total";
+  return isNumbered(key) ? `in monitor ${monitor}` : `${columns}, in monitor ${monitor}`;
+}
+
+function cohortLinks(setting, monitor, cohorts) {
+  return Object.entries(cohorts).map(([refit, id]) => {
+    const href = setting.cohortUrl(monitor, refit, id);
+    return [
+      el(href ? "a" : "span", { href }, "cohort ", datum(id)),
+      " (refit “",
+      datum(refit),
+      "”)",
+    ];
+  });
 }
 
 function keyLink(setting, monitor, key) {
@@ -103,11 +128,10 @@ function incidentView(incident, trace, setting) {
   const { monitor, key, observed, expected } = incident;
   const clock = setting.clock(monitor);
   const onset = seconds(incident.started_at);
-  const columns = Object.keys(key).join(" / ");
   const chance =
     incident.chance_once_in_days == null
       ? "the papers' thresholds keep no budget"
-      : "by chance alone, over all keys";
+      : `by chance alone${setting.isKeyed(monitor) ? ", on any key" : ""}`;
   return [
     el(
       ".headline",
@@ -116,12 +140,12 @@ function incidentView(incident, trace, setting) {
     ),
     el("p.lead", datum(incident.summary), "."),
     facts([
-      ["What", counted(observed, "event"), `where ${number(expected)} would be usual`],
       [
-        "Where",
-        keyLink(setting, monitor, key),
-        columns ? `${columns}, in monitor ${monitor}` : "the monitor's total",
+        "What",
+        counted(observed, "event"),
+        `where ${number(expected, expected < 2 ? 2 : 1)} would be usual`,
       ],
+      ["Where", keyLink(setting, monitor, key), keyPlace(key, monitor)],
       [
         "Since",
         clock.zone ? clock.show(onset) : clock.full(onset),
@@ -135,7 +159,7 @@ function incidentView(incident, trace, setting) {
       trace === undefined && empty("Loading the charts…"),
       trace === null && empty("No chart", "The bins around this incident were not recorded."),
     ),
-    el(".group", contributors(incident, setting), details(incident, clock)),
+    el(".group", contributors(incident, setting), details(incident, setting)),
   ];
 }
 
@@ -166,7 +190,8 @@ function contributors(incident, setting) {
   ];
 }
 
-function details(incident, clock) {
+function details(incident, setting) {
+  const clock = setting.clock(incident.monitor);
   const { started_at, fired_at, resolved_at, branching } = incident;
   const delay = span(seconds(fired_at) - seconds(started_at));
   const ending = {
@@ -184,112 +209,9 @@ function details(incident, clock) {
       "Branching",
       `about ${number(100 * branching)}% of the events seem set off by earlier ones`,
     ],
-    ...Object.entries(incident.cohorts).map(([refit, id]) => [
-      "Cohort",
-      [datum(id), " in ", datum(refit)],
-    ]),
+    ...cohortLinks(setting, incident.monitor, incident.cohorts).map((link) => ["Member of", link]),
     ["Id", el("code", incident.id)],
   ];
   const pairs = rows.filter(Boolean).map(([name, value]) => [el("dt", name), el("dd", value)]);
   return el(".card", el("header", el("h3", "Details")), el("dl.pairs", pairs));
-}
-
-/** The first bin of an incident, and the bin after those that its counts cover.
- *
- * An incident stays open for a while after the cluster has ended, in case it comes back.
- */
-function clusterBins({ edges, observed, expected }, incident) {
-  const onset = seconds(incident.started_at);
-  const first = edges.findLastIndex((edge) => edge <= onset);
-  const closed = edges.findLastIndex((edge) => edge <= (seconds(incident.resolved_at) ?? Infinity));
-  if (first < 0 || observed.slice(first, closed).includes(null))
-    return [Math.max(first, 0), closed];
-  let [events, usual, best, stop] = [0, 0, Infinity, closed];
-  for (let bin = first; bin < closed; bin++) {
-    events += observed[bin];
-    usual += expected[bin] * Math.min((edges[bin + 1] - onset) / (edges[bin + 1] - edges[bin]), 1);
-    const miss = Math.abs(events - incident.observed) + Math.abs(usual - incident.expected);
-    if (miss <= best) [best, stop] = [miss, bin + 1];
-  }
-  return [first, stop];
-}
-
-/** Events, intensity and evidence. The `subject` is an incident, or just a monitor and key. */
-function traceCharts(trace, setting, subject, incidents) {
-  const clock = setting.clock(subject.monitor);
-  const isSum = setting.isKeyed(subject.monitor) && !Object.keys(subject.key).length;
-  const { edges, observed, expected, low, high, intensity, evidence } = trace;
-  const stressed = incidents.map((incident) => clusterBins(trace, incident));
-  const spans = incidents.flatMap((incident, at) => {
-    const [ended, closed] = [edges[stressed[at][1]], seconds(incident.resolved_at) ?? edges.at(-1)];
-    const during = {
-      from: seconds(incident.started_at),
-      to: ended,
-      label: "Incident",
-      colour: "alarm-wash",
-    };
-    const after = { from: ended, to: closed, label: "Calm before closing", colour: "alarm-faint" };
-    return closed > ended ? [during, after] : [during];
-  });
-  const marks = subject.fired_at
-    ? [{ at: seconds(subject.fired_at), label: "fired", colour: "alarm" }]
-    : [];
-  const shades = spans.map((each) => ({ ...each, label: null }));
-  const shared = { x: { values: edges, clock }, spans: shades, marks };
-  const usual = { name: "Usual", values: expected, style: "dashed", colour: "usual" };
-  const per = `Events per ${span(edges[1] - edges[0])}`;
-  const gaps = observed.flatMap((count, at) =>
-    count == null
-      ? { from: edges[at], to: edges[at + 1], label: "Not recorded", colour: "gap" }
-      : [],
-  );
-  const scores = Object.entries(evidence).map(([name, values], at) => {
-    return { name, values, colour: DETECTORS[name]?.colour ?? 4 + at };
-  });
-  const recorded = (values) => values.some((value) => value != null);
-  const unrecorded = (title) =>
-    el(
-      ".card",
-      el("header", el("h3", title)),
-      empty(
-        "Not recorded",
-        "It is kept from the service's start; in large fleets, only while a key stirs.",
-      ),
-    );
-  const titles = ["Hawkes intensity", "Evidence against each threshold"];
-  return [
-    chart({
-      ...shared,
-      title: per,
-      caption:
-        isSum && "The total as it is judged: a key with an incident of its own counts as usual.",
-      tall: true,
-      y: { squeezed: "auto" },
-      spans: [...gaps, ...spans],
-      series: [{ name: "Events", values: observed, style: "bars", colour: "bar", stressed }, usual],
-      band: { name: "Usual range (99%)", low, high },
-    }),
-    el(
-      ".group",
-      recorded(intensity)
-        ? chart({
-            ...shared,
-            title: titles[0],
-            caption: `${per} that the recent past predicts, if events set each other off.`,
-            y: { squeezed: "auto" },
-            series: [{ name: "Intensity", values: intensity, colour: 2 }, usual],
-          })
-        : unrecorded(titles[0]),
-      scores.some((score) => recorded(score.values))
-        ? chart({
-            ...shared,
-            title: titles[1],
-            caption: "Each detector's score as a multiple of the score at which it fires.",
-            y: { squeezed: 0.5, suffix: "×" },
-            series: scores,
-            level: { at: 1, label: "threshold" },
-          })
-        : unrecorded(titles[1]),
-    ),
-  ];
 }

@@ -29,7 +29,10 @@ async function keySearch(status) {
   const total = ({ name }) => el("a", { href: setting.keyUrl(name, {}) }, `All events of ${name}`);
   const content = [
     el(".headline", el("h1", query.q ? ["Keys that hold “", datum(query.q), "”"] : "Keys")),
-    el("p.lead", `${query.q ? "Exact matches first, then the" : "The"} busiest first.`),
+    el(
+      "p.lead",
+      page.keys.length > 1 && `${query.q ? "Exact matches, then the" : "The"} busiest first.`,
+    ),
     el(".choices", monitorChoices(status) || null),
     page.keys.length
       ? el(".card", grid(["Key", "Column", "Monitor"], page.keys.map(row)))
@@ -53,11 +56,8 @@ async function keyPage(status) {
   );
   const usual = lengths.map(count).find((each) => each >= USUAL_BINS) ?? USUAL_BINS;
   const bins = parameter("bins") ?? usual;
-  const {
-    key,
-    cohorts: groups,
-    trace,
-  } = await cached("key", { ...query, bins }, monitor?.bins_closed ?? 0);
+  const version = monitor?.bins_closed ?? 0;
+  const { key, cohorts, trace } = await cached("key", { ...query, bins }, version);
   const page = await api("incidents", { ...query, after: parameter("after"), limit: 50 });
   const open = page.incidents.find((incident) => !incident.resolved_at);
   const visible = page.incidents.filter(
@@ -67,12 +67,8 @@ async function keyPage(status) {
     count(length) === usual ? null : count(length),
     span(length),
   ]);
-  const [tone, state, explanation] = STATES[monitor.state];
+  const [tone, state, explanation] = stateOf(monitor);
   const calm = monitor.state === "watching" ? pill("good", "No open incident") : pill(tone, state);
-  const cohort = ([refit, id]) => {
-    const href = url("cohorts", { monitor: monitor.name, refit, cohort: id });
-    return [" · ", el("a", { href }, `cohort ${id} of `, datum(refit))];
-  };
   const content = [
     el(
       ".headline",
@@ -81,8 +77,8 @@ async function keyPage(status) {
     ),
     el(
       "p.lead",
-      `${Object.keys(key).join(" / ") || "The total"}, in monitor ${monitor.name}`,
-      Object.entries(groups).map(cohort),
+      keyPlace(key, monitor.name),
+      cohortLinks(setting, monitor.name, cohorts).map((link) => [" · ", link]),
     ),
     el("div", explanation && el(`p.notice.${tone}`, `${state}. ${explanation}`)),
     el(".choices", choices("bins", ranges)),

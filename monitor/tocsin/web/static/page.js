@@ -3,10 +3,6 @@
 // A view is an async function of the status. It gives {title, content}.
 
 const POLL_SECONDS = 2;
-const PATIENCE_SECONDS = 15;
-const NO_ANSWER = 0;
-// The service does not know under which prefix a proxy serves it, so the shell gives the way up.
-const ROOT = new URL(document.currentScript.dataset.root, location.origin + location.pathname);
 const VIEWS = {
   "": overview,
   incidents: incidentsPage,
@@ -14,76 +10,6 @@ const VIEWS = {
   key: keyPage,
   cohorts: cohortsPage,
 };
-
-class Refusal extends Error {
-  constructor(message, status) {
-    super(message);
-    this.status = status;
-  }
-}
-
-function url(path, query = {}) {
-  const given = Object.entries(query).filter(([, value]) => value != null && value !== "");
-  return `${ROOT.pathname}${path}${given.length ? `?${new URLSearchParams(given)}` : ""}`;
-}
-
-function parameter(name) {
-  return new URLSearchParams(location.search).get(name);
-}
-
-/** This view's URL with some parameters changed. Paging starts over. */
-function here(changes) {
-  const present = Object.fromEntries(new URLSearchParams(location.search));
-  return url(location.pathname.slice(ROOT.pathname.length), {
-    ...present,
-    after: null,
-    ...changes,
-  });
-}
-
-async function api(path, query) {
-  const signal = AbortSignal.timeout(PATIENCE_SECONDS * 1000);
-  const lost = () => Promise.reject(new Refusal("no answer", NO_ANSWER));
-  const response = await fetch(location.origin + url(`api/${path}`, query), { signal }).catch(lost);
-  if (response.ok) return response.json().catch(lost);
-  const body = await response.json().catch(() => ({}));
-  throw new Refusal(body.error ?? `it answers with status ${response.status}`, response.status);
-}
-
-const remembered = new Map();
-
-/** As `api`, but asks again only once `version` has changed. */
-function cached(path, query, version) {
-  const request = url(path, query);
-  const entry = remembered.get(request) ?? {};
-  remembered.set(request, entry);
-  if (!entry.busy && entry.version !== version) {
-    Object.assign(entry, { busy: true, version: undefined });
-    entry.promise = api(path, query)
-      .then((answer) => Object.assign(entry, { version, answer }).answer)
-      .finally(() => (entry.busy = false));
-  }
-  return entry.promise;
-}
-
-/** As `cached`, but a slow answer is not waited for: the last one, if any, stands in for it. */
-async function cachedSoon(path, query, version) {
-  const promise = cached(path, query, version);
-  const answer = await Promise.race([promise, new Promise((late) => setTimeout(late, 150))]);
-  if (!answer) promise.then(refreshSoon, () => {});
-  return answer ?? remembered.get(url(path, query)).answer;
-}
-
-/** The list called `name`, over all pages. */
-async function everyPage(path, query, name) {
-  const found = [];
-  for (let after; after !== null;) {
-    const page = await api(path, { ...query, after, limit: 1000 });
-    found.push(...page[name]);
-    after = page.next;
-  }
-  return found;
-}
 
 function pager(next) {
   const first = parameter("after") && el("a.more", { href: here({}) }, "← First page");
@@ -98,6 +24,11 @@ function choices(name, options) {
   });
 }
 
+function monitorChoices({ monitors }) {
+  const names = monitors.map(({ name }) => [name, name]);
+  return monitors.length > 1 && choices("monitor", [[null, "All monitors"], ...names]);
+}
+
 function liveSetting(status) {
   const monitor = (name) => status.monitors.find((each) => each.name === name);
   return {
@@ -109,6 +40,7 @@ function liveSetting(status) {
     incidentUrl: ({ id }) => url(`incidents/${encodeURIComponent(id)}`),
     keyUrl: (name, key) =>
       monitor(name) ? url("key", { monitor: name, key: JSON.stringify(key) }) : null,
+    cohortUrl: (name, refit, cohort) => url("cohorts", { monitor: name, refit, cohort }),
   };
 }
 
@@ -165,7 +97,7 @@ function showConnection(failure) {
     cause = "This page failed to draw itself. If Tocsin was upgraded, reload it.";
   }
   const since = answeredAt
-    ? ` What you see is from ${answeredAt.toLocaleTimeString("en-GB", { timeZoneName: "short" })}.`
+    ? ` What you see is from ${answeredAt.toLocaleTimeString("en-GB", { timeStyle: "long" })}.`
     : "";
   patch(document.getElementById("trouble"), failure && el("p", `${cause}${since} Trying again…`));
   const state = failure
@@ -173,10 +105,6 @@ function showConnection(failure) {
     : pill("good", "Live");
   patch(document.getElementById("pulse"), state);
   main.classList.toggle("stale", Boolean(failure));
-}
-
-function sentence(text) {
-  return `${text[0].toUpperCase()}${text.slice(1)}.`;
 }
 
 for (const link of document.querySelectorAll("nav a")) {

@@ -8,6 +8,7 @@ const replaySetting = {
   isKeyed: () => replayed.keyed,
   incidentUrl: ({ id }) => (id in replayed.traces ? `#incident-${id}` : null),
   keyUrl: () => null,
+  cohortUrl: () => null,
 };
 
 class IncidentBrowser extends Widget {

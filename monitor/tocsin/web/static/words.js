@@ -20,14 +20,28 @@ function counted(value, noun) {
 
 function span(seconds) {
   const units = [
-    ["years", YEAR],
-    ["days", DAY],
+    ["year", YEAR],
+    ["day", DAY],
     ["h", HOUR],
     ["min", MINUTE],
   ];
-  const fits = ([, size]) => seconds >= 2 * size || (seconds === size && size < DAY);
+  const fits = ([, size]) => seconds >= 2 * size || seconds === size;
   const [name, size] = units.find(fits) ?? ["s", 1];
-  return `${number(Math.round(Math.max(seconds, 0) / size))} ${name}`;
+  const amount = Math.max(seconds, 0) / size;
+  const rounded = size === HOUR && amount < 10 ? Math.round(10 * amount) / 10 : Math.round(amount);
+  return size >= DAY ? counted(rounded, name) : `${number(rounded)} ${name}`;
+}
+
+/** A span after "per" or "every". */
+function period(seconds) {
+  return (
+    { [MINUTE]: "minute", [HOUR]: "hour", [DAY]: "day", [7 * DAY]: "week" }[seconds] ??
+    span(seconds)
+  );
+}
+
+function sentence(text) {
+  return `${text[0].toUpperCase()}${text.slice(1)}.`;
 }
 
 function seconds(stamp) {
@@ -70,6 +84,11 @@ class Clock {
     const text = Clock.#format(this.zone).format(time * 1000);
     if (this.precision % DAY === 0 && text.endsWith("00:00:00")) return text.slice(0, -9);
     return this.precision % MINUTE ? text : text.slice(0, -3);
+  }
+
+  /** The text, with its RFC 3339 stamps shown as other times are. */
+  within(text) {
+    return text.replace(/\d{4}-\d\d-\d\dT[\d:.]+Z/g, (stamp) => this.show(seconds(stamp)));
   }
 
   /** With the name of the zone or unit. */

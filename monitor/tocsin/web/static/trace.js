@@ -1,0 +1,103 @@
+// A key's bins as charts: events, intensity and evidence. For a `setting`, see incident.js.
+
+/** The first bin of an incident, and the bin after those that its counts cover.
+ *
+ * An incident stays open for a while after the cluster has ended, in case it comes back.
+ */
+function clusterBins({ edges, observed, expected }, incident) {
+  const onset = seconds(incident.started_at);
+  const first = edges.findLastIndex((edge) => edge <= onset);
+  const closed = edges.findLastIndex((edge) => edge <= (seconds(incident.resolved_at) ?? Infinity));
+  if (first < 0 || observed.slice(first, closed).includes(null))
+    return [Math.max(first, 0), closed];
+  let [events, usual, best, stop] = [0, 0, Infinity, closed];
+  for (let bin = first; bin < closed; bin++) {
+    events += observed[bin];
+    usual += expected[bin] * Math.min((edges[bin + 1] - onset) / (edges[bin + 1] - edges[bin]), 1);
+    const miss = Math.abs(events - incident.observed) + Math.abs(usual - incident.expected);
+    if (miss <= best) [best, stop] = [miss, bin + 1];
+  }
+  return [first, stop];
+}
+
+/** The spans of an incident: its cluster, which `ended` then, and the calm until it closed. */
+function incidentSpans(incident, ended, now) {
+  const [began, closed] = [seconds(incident.started_at), seconds(incident.resolved_at) ?? now];
+  const during = { from: began, to: ended, label: "Incident", colour: "alarm-wash" };
+  const after = { from: ended, to: closed, label: "Calm before closing", colour: "alarm-faint" };
+  return closed > ended ? [during, after] : [during];
+}
+
+/** "Events per hour". Days differ in length where clocks change, so it takes a middling bin. */
+function eventsPerBin({ edges }) {
+  const widths = edges.slice(1, 4).map((end, at) => end - edges[at]);
+  return `Events per ${period(widths.sort((one, other) => one - other)[widths.length >> 1])}`;
+}
+
+function usualSeries({ expected }) {
+  return { name: "Usual", values: expected, style: "dashed", colour: "usual" };
+}
+
+/** The `subject` is an incident, or just a monitor and key. */
+function traceCharts(trace, setting, subject, incidents) {
+  const { edges, observed, low, high } = trace;
+  const isSum = setting.isKeyed(subject.monitor) && !Object.keys(subject.key).length;
+  const stressed = incidents.map((incident) => clusterBins(trace, incident));
+  const spans = incidents.flatMap((incident, at) =>
+    incidentSpans(incident, edges[stressed[at][1]], edges.at(-1)),
+  );
+  const unknown = { label: trace.pending ? "Still counting" : "Not recorded", colour: "gap" };
+  const gaps = observed.flatMap((count, at) =>
+    count == null ? { from: edges[at], to: edges[at + 1], ...unknown } : [],
+  );
+  const fired = { at: seconds(subject.fired_at), label: "fired", colour: "alarm" };
+  const shared = {
+    x: { values: edges, clock: setting.clock(subject.monitor) },
+    spans: spans.map((each) => ({ ...each, label: null })),
+    marks: subject.fired_at ? [fired] : [],
+    y: { squeezed: "auto" },
+  };
+  const events = { name: "Events", values: observed, style: "bars", colour: "bar", stressed };
+  return [
+    chart({
+      ...shared,
+      title: eventsPerBin(trace),
+      caption:
+        isSum && "The total as it is judged: a key with an incident of its own counts as usual.",
+      tall: true,
+      spans: [...gaps, ...spans],
+      series: [events, usualSeries(trace)],
+      band: { name: "Usual range (99%)", low, high },
+    }),
+    detectorCharts(trace, shared),
+  ];
+}
+
+function detectorCharts(trace, shared) {
+  if (trace.intensity.every((value) => value == null)) {
+    const why =
+      "Intensity and evidence are stored with each incident. For other bins only the process " +
+      "that judged them has them, and in a large fleet only for keys that stir.";
+    return empty("No record of the detectors in these bins", why);
+  }
+  const score = ([name, values], at) => ({
+    name,
+    values,
+    colour: DETECTORS[name]?.colour ?? 4 + at,
+  });
+  const intensity = chart({
+    ...shared,
+    title: "Hawkes intensity",
+    caption: `${eventsPerBin(trace)} to expect, if recent events set off as many as usual.`,
+    series: [{ name: "Intensity", values: trace.intensity, colour: 2 }, usualSeries(trace)],
+  });
+  const evidence = chart({
+    ...shared,
+    title: "Evidence against each threshold",
+    caption: "Each detector's score as a multiple of the score at which it fires.",
+    y: { squeezed: 0.5, suffix: "×" },
+    series: Object.entries(trace.evidence).map(score),
+    level: { at: 1, label: "threshold" },
+  });
+  return el(".group", intensity, evidence);
+}
