@@ -53,7 +53,7 @@ def announce(store, delivery, *changes, **options):
 
 
 def full_checkpoint(step=0):
-    """One with something for every table. format_1.sql holds step 0: keep them alike."""
+    """One with something for every table. The stored samples hold step 0: keep them alike."""
     keys = np.zeros(3, RECORD)
     keys["level"] = [0.5, step, -2]
     news = incident(step).to_dict()
@@ -71,6 +71,7 @@ def full_checkpoint(step=0):
         {"step": step, "source": {"offsets": {"0": 7}}},
         arrays={"keys": keys, "ticks": np.arange(4) + step},
         incidents=[news],
+        traces={(news["id"], "fired"): {"start": [0, 60], "observed": [41]}},
         outbox=[
             OutboxMessage("hook", f"m{step}", news["id"], notice | {"labels": {}, "url": None})
         ],

@@ -3,6 +3,7 @@
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
+from datetime import timedelta
 
 import numpy as np
 import pyarrow as pa
@@ -11,8 +12,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
-from tests.connectors.samples import RECORD, full_checkpoint, incident, resolved, rows_of
+from tests.connectors.samples import FIRED, RECORD, full_checkpoint, incident, resolved, rows_of
 from tests.servers.process import wait_until
+from tocsin.units import DAY, from_datetime
 from tocsin_connectors.batch import EventBatch
 from tocsin_connectors.store import (
     Checkpoint,
@@ -22,6 +24,7 @@ from tocsin_connectors.store import (
     Retention,
     Store,
     StoreWriteError,
+    pruning,
 )
 from tocsin_connectors.store.checkpoints import CHUNK_BYTES
 from tocsin_connectors.store.outbox import Outcome
@@ -294,6 +297,28 @@ def test_pruning_keeps_open_incidents_waiting_messages_and_recent_history(store)
     assert [row.status for row in store.outbox.rows()] == ["pending", "standing"]
     assert store.rejects("errors") == []
     assert [batch.time.max() for batch in store.history("errors")] == [130, 230]
+
+
+def test_a_backfill_keeps_its_newest_and_undelivered_incidents_however_old(store, monkeypatch):
+    monkeypatch.setattr(pruning, "INCIDENTS_SPARED", 4)
+    monkeypatch.setattr(pruning, "TRACES_SPARED", 2)
+    ends = [None, *(FIRED + timedelta(days=day) for day in range(1, 9))]
+    found = [incident(number, resolved_at=end).to_dict() for number, end in enumerate(ends)]
+    traces = {(each["id"], "fired"): {"start": [1]} for each in found}
+    messages = [OutboxMessage("hook", each["id"], each["id"], {}) for each in found[1:3]]
+    store.commit(Checkpoint("errors", {}, incidents=found, traces=traces, outbox=messages))
+    _, second = store.outbox.due("hook", 9)
+    store.outbox.settle([Outcome(second.number, "delivered")])
+
+    def left_on(day):
+        retention = Retention(history=3 * DAY, incidents=10 * DAY)
+        store.prune("errors", retention, from_datetime(FIRED) + day * DAY)
+        return ids(store.incidents()), ids(each for each in found if store.traces(each["id"]))
+
+    assert left_on(8) == (list(range(9)), [0, 1, 5, 6, 7, 8])
+    assert left_on(14) == ([0, 1, 4, 5, 6, 7, 8], [0, 1, 7, 8])
+    assert left_on(5000) == ([0, 1, 5, 6, 7, 8], [0, 1, 7, 8])
+    assert [row.status for row in store.outbox.rows()] == ["pending"]
 
 
 def test_the_size_of_the_file_levels_off(tmp_path):

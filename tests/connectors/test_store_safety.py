@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +14,6 @@ import pytest
 
 from tests.connectors.samples import full_checkpoint, rows_of
 from tocsin_connectors.store import Store, StoreError, StoreWriteError, schema, sqlite
-
-FORMAT_1 = Path(__file__).with_name("format_1.sql")
 
 WRITER = """
 import itertools, sys
@@ -85,9 +84,15 @@ def assert_refused(path, words):
     assert path.read_bytes() == before
 
 
-def test_a_store_of_format_1_is_read_and_has_todays_tables(tmp_path, path):
-    old = tmp_path / "old.db"
-    run_sql(old, FORMAT_1.read_text())
+def stored_sample(folder, version):
+    """Written once by the code of its day, and never again. Its arrays are no engine's."""
+    run_sql(folder / "old.db", Path(__file__).with_name(f"format_{version}.sql").read_text())
+    return folder / "old.db"
+
+
+@pytest.mark.parametrize("version", [1, schema.current_format()])
+def test_a_stored_sample_is_read_and_has_todays_tables(tmp_path, path, version):
+    old = stored_sample(tmp_path, version)
     expected = full_checkpoint()
     with Store(old) as store:
         assert store.load("errors").state == expected.state
@@ -97,8 +102,30 @@ def test_a_store_of_format_1_is_read_and_has_todays_tables(tmp_path, path):
         assert rows_of(next(store.history("errors"))) == rows_of(expected.history[0])
         assert store.rejects("errors")[0].payload == b"{\xff"
         assert store.document("errors", "cohorts").body == {"clusters": 2}
-        store.commit(full_checkpoint(1))
+        store.commit(replace(full_checkpoint(1), epoch=1))
     assert layout(old) == layout(path)
+
+
+def test_a_store_of_format_4_keeps_its_traces_and_what_workers_share(tmp_path):
+    with Store(stored_sample(tmp_path, 4)) as store:
+        assert store.traces("0" * 16) == list(full_checkpoint().traces.values())
+        assert store.shards.epochs("errors") == {0: 1}
+        assert store.shards.reports("errors")[0].body == {"events": 3}
+        assert store.shards.tallies("errors", 0, 120, 9) == ([(0, 0, 6.0), (60, 0, None)], 120)
+        assert store.lease("delivery", 1).renew()
+
+
+def test_traces_from_before_they_were_compressed_survive_the_upgrade(path):
+    run_sql(
+        path,
+        """
+        DROP TABLE traces; CREATE TABLE traces (incident_id TEXT, kind TEXT, body TEXT);
+        INSERT INTO traces VALUES ('a', 'fired', '{"start": [1]}');
+        UPDATE tocsin_format SET version = 3
+        """,
+    )
+    with Store(path) as store:
+        assert store.traces("a") == [{"start": [1]}]
 
 
 def test_migrations_run_once_in_order_and_all_or_not_at_all(path, monkeypatch):
@@ -183,10 +210,13 @@ def test_a_flipped_bit_is_noticed_or_harmless_to_the_checkpoint(path):
     assert refusals > 30
 
 
-def test_damaged_history_is_reported_when_it_is_read(path):
-    run_sql(path, "UPDATE history SET data = zeroblob(99)")
-    with Store(path) as store, pytest.raises(StoreError, match=r"damaged.*history"):
-        list(store.history("errors"))
+def test_damaged_history_and_traces_are_reported_when_they_are_read(path):
+    run_sql(path, "UPDATE history SET data = zeroblob(99); UPDATE traces SET data = zeroblob(9)")
+    with Store(path) as store:
+        with pytest.raises(StoreError, match=r"damaged.*history"):
+            list(store.history("errors"))
+        with pytest.raises(StoreError, match=r"damaged.*trace"):
+            store.traces("0" * 16)
 
 
 def test_impossible_places_get_a_clear_message(tmp_path):

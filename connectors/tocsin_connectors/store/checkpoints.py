@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.lib.format import descr_to_dtype, dtype_to_descr
 from numpy.typing import NDArray
-from sqlalchemy import ColumnElement, Connection, Row, Table, select
+from sqlalchemy import ColumnElement, Connection, Row, Table, bindparam, select
 
 from tocsin_connectors.store.errors import DamageError
 from tocsin_connectors.store.records import Checkpoint, Saved, now
@@ -18,6 +18,7 @@ from tocsin_connectors.store.schema import checkpoints, chunks
 
 CHUNK_BYTES = 256 << 10
 _CODEC = "lz4"
+_CHUNKS_AT_ONCE = 16
 
 
 class _Chunk(NamedTuple):
@@ -84,16 +85,21 @@ def write(connection: Connection, checkpoint: Checkpoint, packed: Packed) -> Non
     mine = _of_shard(chunks, checkpoint.monitor, checkpoint.shard)
     listing = select(chunks.c.name, chunks.c.number, chunks.c.digest).where(mine)
     stored = {(name, number): known for name, number, known in connection.execute(listing)}
-    for (name, number), known in stored.items():
-        if digests.get((name, number)) != known:
-            connection.execute(
-                chunks.delete().where(mine, chunks.c.name == name, chunks.c.number == number)
-            )
-    for (name, number), chunk in packed.chunks.items():
-        if stored.get((name, number)) != chunk.digest:
-            data = pa.compress(chunk.data, _CODEC, asbytes=True)
-            place = {"name": name, "number": number, "digest": chunk.digest}
-            connection.execute(chunks.insert(), {**owner, **place, "data": data})
+    stale = [place for place, known in stored.items() if digests.get(place) != known]
+    if stale:
+        named = chunks.c.name == bindparam("name"), chunks.c.number == bindparam("number")
+        rows = [{"name": name, "number": number} for name, number in stale]
+        connection.execute(chunks.delete().where(mine, *named), rows)
+    changed = [place for place, known in digests.items() if stored.get(place) != known]
+    for first in range(0, len(changed), _CHUNKS_AT_ONCE):
+        places = changed[first : first + _CHUNKS_AT_ONCE]
+        rows = [owner | _chunk_row(place, packed.chunks[place]) for place in places]
+        connection.execute(chunks.insert(), rows)
+
+
+def _chunk_row(place: tuple[str, int], chunk: _Chunk) -> dict[str, Any]:
+    data = pa.compress(chunk.data, _CODEC, asbytes=True)
+    return {"name": place[0], "number": place[1], "digest": chunk.digest, "data": data}
 
 
 def read(connection: Connection, monitor: str, shard: int, *, with_arrays: bool) -> Saved | None:
@@ -134,7 +140,7 @@ def _checked_chunks(
     """Each chunk's array, first byte and contents."""
     query = select(chunks).where(_of_shard(chunks, row.monitor, row.shard))
     sizes = {name: _dtype(at).itemsize * math.prod(at["shape"]) for name, at in layout.items()}
-    with connection.execute(query.execution_options(yield_per=16)) as found:
+    with connection.execute(query.execution_options(yield_per=_CHUNKS_AT_ONCE)) as found:
         for chunk in found:
             entry, total = layout[chunk.name], sizes[chunk.name]
             start = chunk.number * entry["chunk_bytes"]

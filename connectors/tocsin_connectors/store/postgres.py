@@ -1,15 +1,15 @@
 """A store in PostgreSQL, which any number of processes may write."""
 
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from typing import Any
 
 from sqlalchemy import Connection, create_engine, func, inspect, select, text
 from sqlalchemy.exc import DBAPIError, SQLAlchemyError
 
 from tocsin_connectors.store import schema
-from tocsin_connectors.store.errors import DamageError, StoreError, StoreWriteError
+from tocsin_connectors.store.database import Database
+from tocsin_connectors.store.errors import StoreError
 
 _LAYOUT_LOCK = int.from_bytes(b"tocsin")
 _LOCK_NOT_AVAILABLE = "55P03"
@@ -33,14 +33,14 @@ _END_STALLED_WRITERS = """
 """
 
 
-class PostgresDatabase:
+class PostgresDatabase(Database):
     """Connections come back by themselves after the server has been away."""
+
+    _AFRESH = "name an empty database"
 
     def __init__(self, url: str, *, read_only: bool) -> None:
         self._options = _connection_options(url)
         host, port, database = (self._options.get(part, "") for part in ("host", "port", "dbname"))
-        self.name = f"postgresql://{host}{port and ':'}{port}/{database}"
-        self._writable = not read_only
         self._engine = create_engine(
             "postgresql+psycopg://",
             creator=self._connect,
@@ -48,45 +48,14 @@ class PostgresDatabase:
             pool_size=4,
             max_overflow=12,
             hide_parameters=True,
+            isolation_level="READ COMMITTED",
             use_native_hstore=False,
         )
-        self._writer = self._engine.execution_options(isolation_level="READ COMMITTED")
-        self._reader = self._engine.execution_options(
+        reader = self._engine.execution_options(
             isolation_level="REPEATABLE READ", postgresql_readonly=True
         )
-        try:
-            self._open()
-        except BaseException:
-            self.close()
-            raise
-
-    @contextmanager
-    def reading(self) -> Iterator[Connection]:
-        """A view of the store at one moment."""
-        try:
-            with self._reader.begin() as connection:
-                yield connection
-        except DamageError as error:
-            raise StoreError(
-                f"the store {self.name} is damaged ({error}). It was left as it is: "
-                "restore a backup, or name an empty database to start afresh"
-            ) from None
-        except SQLAlchemyError as error:
-            raise StoreError(f"the store {self.name} cannot be read {_explain(error)}") from None
-
-    @contextmanager
-    def writing(self) -> Iterator[Connection]:
-        """A transaction that is on the server's disk when the block ends."""
-        if not self._writable:
-            raise StoreWriteError(f"the store {self.name} is not open for writing")
-        try:
-            with self._writer.begin() as connection:
-                yield connection
-        except SQLAlchemyError as error:
-            if isinstance(error, DBAPIError) and _code(error) == _LOCK_NOT_AVAILABLE:
-                self._end_stalled_writers()
-            cause = _explain(error)
-            raise StoreWriteError(f"the store {self.name} cannot be written {cause}") from None
+        super().__init__(f"postgresql://{host}{port and ':'}{port}/{database}", reader)
+        self._open(read_only)
 
     def size(self) -> int:
         """Bytes in the tables and their indexes; 0 while the server is away."""
@@ -97,7 +66,7 @@ class PostgresDatabase:
 
     def close(self) -> None:
         """Drop the connections."""
-        self._writable = False
+        self._writer = None
         self._engine.dispose()
 
     def _connect(self) -> Any:
@@ -114,30 +83,35 @@ class PostgresDatabase:
         connection.commit()
         return connection
 
-    def _end_stalled_writers(self) -> None:
-        """A process that froze within a transaction would keep its locks until it woke."""
-        with suppress(SQLAlchemyError), self._writer.begin() as connection:
-            connection.execute(text(_END_STALLED_WRITERS))
+    def _unreadable(self, error: SQLAlchemyError) -> StoreError:
+        return StoreError(f"the store {self.name} cannot be read {_explain(error)}")
 
-    def _open(self) -> None:
-        with self.reading() as connection:
-            version = self._identify(connection)
-        if version == schema.current_format():
+    def _unwritable(self, error: SQLAlchemyError) -> str:
+        if isinstance(error, DBAPIError) and _code(error) == _LOCK_NOT_AVAILABLE:
+            # A process that froze within a transaction would keep its locks until it woke.
+            with suppress(SQLAlchemyError), self._engine.begin() as connection:
+                connection.execute(text(_END_STALLED_WRITERS))
+        return _explain(error)
+
+    def _open_to_write(self) -> None:
+        self._writer = self._engine
+        if self._identify() == schema.current_format():
             return
-        if not self._writable:
-            schema.require_current(self.name, version)
         with self.writing() as connection:
             connection.exec_driver_sql("SET LOCAL lock_timeout = '5min'")
             connection.execute(select(func.pg_advisory_xact_lock(_LAYOUT_LOCK)))
-            if version := self._identify(connection):
+            if version := self._format_in(connection):
                 schema.migrate(connection, version)
                 return
             schema.create(connection)
             for table in (schema.chunks, schema.history):  # They are compressed already.
                 connection.exec_driver_sql(f"ALTER TABLE {table} ALTER data SET STORAGE EXTERNAL")
 
-    def _identify(self, connection: Connection) -> int | None:
-        """The format of the store, or None if there is nothing there yet."""
+    def _identify(self) -> int | None:
+        with self.reading() as connection:
+            return self._format_in(connection)
+
+    def _format_in(self, connection: Connection) -> int | None:
         found = set(inspect(connection).get_table_names()) & set(schema.metadata.tables)
         if not found:
             return None

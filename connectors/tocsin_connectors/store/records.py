@@ -73,7 +73,7 @@ class Checkpoint:
     incidents: Sequence[Mapping[str, Any]] = ()
     """New and changed incidents in their JSON form. Of several with one id the last counts."""
     traces: Mapping[tuple[str, str], Mapping[str, Any]] = field(default_factory=dict)
-    """JSON for charts, by incident id and kind of change. It is kept as long as its incident."""
+    """JSON for charts, by incident id and kind of change."""
     outbox: Sequence[OutboxMessage] = ()
     history: Sequence[EventBatch] = ()
     """The events accepted since the last checkpoint."""
@@ -113,7 +113,7 @@ class Retention:
     history: int = 30 * _DAY
     """Event time, counted back from the watermark."""
     incidents: int = 365 * _DAY
-    """Wall-clock time since the incident was stored as resolved. Open ones are always kept."""
+    """Since the incident was stored as resolved. See `pruning` for what else counts."""
     rejects: int = 7 * _DAY
     outbox: int = 7 * _DAY
     """Since the message was delivered or refused. Those of open incidents are kept."""

@@ -3,6 +3,7 @@
 Only types that SQLite and PostgreSQL share. JSON is ASCII text; times are microseconds since 1970.
 """
 
+import zlib
 from collections.abc import Callable
 
 from sqlalchemy import (
@@ -71,7 +72,7 @@ traces = Table(
     metadata,
     Column("incident_id", Text, primary_key=True),
     Column("kind", Text, primary_key=True),
-    Column("body", Text, nullable=False),
+    Column("data", LargeBinary, nullable=False),  # JSON, compressed with zlib
 )
 
 outbox = Table(
@@ -165,12 +166,27 @@ leases = Table(
 )
 
 
+def _add_traces(connection: Connection) -> None:
+    connection.exec_driver_sql("CREATE TABLE traces (incident_id TEXT, kind TEXT, body TEXT)")
+
+
 def _add_sharing(connection: Connection) -> None:
     for table in (owners, reports, tallies, leases):
         table.create(connection)
 
 
-MIGRATIONS: list[Callable[[Connection], None]] = [traces.create, _add_sharing]
+def _compress_traces(connection: Connection) -> None:
+    rows = [
+        {"incident_id": row.incident_id, "kind": row.kind, "data": zlib.compress(row.body.encode())}
+        for row in connection.exec_driver_sql("SELECT * FROM traces")
+    ]
+    traces.drop(connection)
+    traces.create(connection)
+    if rows:
+        connection.execute(traces.insert(), rows)
+
+
+MIGRATIONS: list[Callable[[Connection], None]] = [_add_traces, _add_sharing, _compress_traces]
 """The first takes format 1 to format 2, and so on. To change a table, append a step."""
 
 

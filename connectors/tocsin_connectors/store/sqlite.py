@@ -1,17 +1,128 @@
-"""All that is particular to SQLite: connections, the writer's lock and the check of the file."""
+"""A store in a SQLite file, which one process writes."""
 
 import sqlite3
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
-from sqlalchemy import Connection, Engine, QueuePool, create_engine, event
+from sqlalchemy import Connection, Engine, QueuePool, create_engine, event, inspect
+from sqlalchemy.exc import DBAPIError, SQLAlchemyError
 
+from tocsin_connectors.store import checkpoints, schema
+from tocsin_connectors.store.database import Database
 from tocsin_connectors.store.errors import DamageError, StoreError
 
 _BUSY_SECONDS = 5.0
 _WAL_BYTES_KEPT = 64 << 20
 
 
-def make_engine(path: Path, *, writable: bool) -> Engine:
+class FileDatabase(Database):
+    """Any number of threads may read at once; writers take turns."""
+
+    _AFRESH = "move it away"
+
+    def __init__(self, path: Path, *, read_only: bool) -> None:
+        super().__init__(str(path), _make_engine(path, writable=False))
+        self.path = path
+        self._turn = threading.Lock()
+        self._lock: sqlite3.Connection | None = None
+        self._open(read_only)
+
+    @contextmanager
+    def writing(self) -> Iterator[Connection]:
+        """A transaction that is on disk when the block ends."""
+        with self._turn, super().writing() as connection:
+            yield connection
+
+    def size(self) -> int:
+        """Bytes on disk, with the write-ahead log."""
+        files = (self.path, Path(f"{self.path.resolve()}-wal"))
+        return sum(file.stat().st_size for file in files if file.exists())
+
+    def close(self) -> None:
+        """Let go of the file, after any write in progress."""
+        with self._turn:
+            # The writer goes last, so that it folds the write-ahead log into the file.
+            self._reader.dispose()
+            if self._writer:
+                self._writer.dispose()
+            if self._lock:
+                self._lock.close()
+            self._writer = self._lock = None
+
+    def _open_to_write(self) -> None:
+        self._identify()  # Before the lock, to leave none beside a file that is not ours.
+        self._lock = _lock(self.path)
+        version = self._identify()
+        if version is not None:
+            self._check(version)
+        self._writer = _make_engine(self.path, writable=True)
+        with self.writing() as connection:
+            if version is None:
+                schema.create(connection)
+            elif version < schema.current_format():
+                schema.migrate(connection, version)
+
+    def _identify(self) -> int | None:
+        if self.path.is_dir():
+            raise StoreError(f"the store {self.path} is a folder: name a file, such as tocsin.db")
+        if not self.path.exists() or self.path.stat().st_size == 0:
+            return None
+        with self._inspecting() as connection:
+            tables = inspect(connection).get_table_names()
+            # SQLite takes a file of one byte for an empty database.
+            if not tables and self.path.stat().st_size > 1:
+                return None
+            if schema.tocsin_format.name not in tables:
+                raise self._foreign()
+            return schema.readable_format(connection, self.path)
+
+    def _check(self, version: int) -> None:
+        with self._inspecting() as connection:
+            _check_pages(connection, self.path)
+            if version == schema.current_format():
+                for table in schema.metadata.sorted_tables:
+                    connection.execute(table.select().limit(0))
+                checkpoints.verify_all(connection)
+
+    @contextmanager
+    def _inspecting(self) -> Iterator[Connection]:
+        """As `reading`, for a file in which any table or value may be of the wrong kind."""
+        with self.reading() as connection:
+            try:
+                yield connection
+            except StoreError:
+                raise
+            except (AttributeError, TypeError, ValueError):
+                raise DamageError("it holds a value of the wrong kind") from None
+            except DBAPIError as error:
+                if _error_code(error.orig) in (None, sqlite3.SQLITE_ERROR):
+                    raise DamageError(error.orig) from None
+                raise
+
+    def _foreign(self) -> StoreError:
+        return StoreError(
+            f"{self.path} is not a Tocsin store, or is damaged at its start. It was left as it is: "
+            "name another state file, or move this one away"
+        )
+
+    def _unreadable(self, error: SQLAlchemyError) -> StoreError:
+        cause = getattr(error, "orig", error)
+        if _error_code(cause) == sqlite3.SQLITE_NOTADB:
+            return self._foreign()
+        if _error_code(cause) == sqlite3.SQLITE_CORRUPT:
+            return self._damaged(cause)
+        return StoreError(f"the store {self.name} cannot be read: {cause}")
+
+    def _unwritable(self, error: SQLAlchemyError) -> str:
+        return (
+            f"({getattr(error, 'orig', error)}): check the disk's free space, "
+            "the file's permissions, and that no other program holds it"
+        )
+
+
+def _make_engine(path: Path, *, writable: bool) -> Engine:
     """A pool of connections. A read-only one cannot change a byte of the file."""
     uri = f"{path.resolve().as_uri()}?mode={'rwc' if writable else 'ro'}"
 
@@ -39,7 +150,7 @@ def make_engine(path: Path, *, writable: bool) -> Engine:
     return engine
 
 
-def lock(path: Path) -> sqlite3.Connection:
+def _lock(path: Path) -> sqlite3.Connection:
     """Become the only writer, until the result is closed or the process ends.
 
     The lock is an open transaction on an empty file beside the store, so it works wherever SQLite
@@ -67,7 +178,7 @@ def lock(path: Path) -> sqlite3.Connection:
     return connection
 
 
-def check_pages(connection: Connection, path: Path) -> None:
+def _check_pages(connection: Connection, path: Path) -> None:
     """Raise DamageError unless the file's structure is sound."""
     # SQLite reads the missing part of a last page as zeros. A log left by a crash can mend that.
     log = Path(f"{path.resolve()}-wal")
@@ -79,7 +190,7 @@ def check_pages(connection: Connection, path: Path) -> None:
         raise DamageError(verdict.splitlines()[-1])
 
 
-def error_code(error: BaseException | None) -> int | None:
+def _error_code(error: BaseException | None) -> int | None:
     """SQLite's primary result code."""
     code: int | None = getattr(error, "sqlite_errorcode", None)
     return code and code & 0xFF

@@ -1,6 +1,7 @@
 """The store as its users see it."""
 
 import json
+import zlib
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from datetime import UTC, datetime, timedelta
@@ -10,11 +11,12 @@ from typing import Any, Self
 from sqlalchemy import ColumnElement, Connection, Table, func, select, tuple_
 
 from tocsin_connectors.batch import EventBatch
-from tocsin_connectors.store import checkpoints, history, outbox, schema, sharing
-from tocsin_connectors.store.database import Database, FileDatabase
-from tocsin_connectors.store.errors import FencedError, StoreError
+from tocsin_connectors.store import checkpoints, history, outbox, pruning, schema, sharing
+from tocsin_connectors.store.database import Database
+from tocsin_connectors.store.errors import DamageError, FencedError, StoreError
 from tocsin_connectors.store.postgres import PostgresDatabase
 from tocsin_connectors.store.records import Checkpoint, Document, Reject, Retention, Saved, now
+from tocsin_connectors.store.sqlite import FileDatabase
 
 REJECTS_KEPT = 1000
 """For each monitor and reason, so that a flood of one kind does not push out the others."""
@@ -93,7 +95,7 @@ class Store:
                 _put(connection, schema.incidents, {"id": incident["id"]}, row)
             for (incident_id, kind), trace in checkpoint.traces.items():
                 place = {"incident_id": incident_id, "kind": kind}
-                _put(connection, schema.traces, place, {"body": json.dumps(dict(trace))})
+                _put(connection, schema.traces, place, {"data": _pack_trace(trace)})
             outbox.enqueue(connection, checkpoint)
             if events:
                 connection.execute(schema.history.insert(), events)
@@ -129,9 +131,9 @@ class Store:
 
     def traces(self, incident_id: str) -> list[dict[str, Any]]:
         """The traces that were committed with an incident: the last of each kind of change."""
-        query = select(schema.traces.c.body).filter_by(incident_id=incident_id)
+        query = select(schema.traces.c.data).filter_by(incident_id=_text(incident_id))
         with self._database.reading() as connection:
-            return [json.loads(body) for body in connection.scalars(query)]
+            return list(map(_unpack_trace, connection.scalars(query)))
 
     def incidents(
         self,
@@ -228,20 +230,8 @@ class Store:
 
     def prune(self, monitor: str, retention: Retention, watermark: int | None) -> None:
         """Delete what a monitor no longer needs; later writes reuse the space. Call it often."""
-        incidents, rejects, events = schema.incidents, schema.rejects, schema.history
-        expired = {
-            incidents: incidents.c.resolved_at.is_not(None)
-            & (incidents.c.saved_at < now() - retention.incidents),
-            rejects: rejects.c.rejected_at < now() - retention.rejects,
-        }
-        if watermark is not None:
-            expired[events] = events.c.last_time < watermark - retention.history
-        gone = select(incidents.c.id).where(incidents.c.monitor == monitor, expired[incidents])
         with self._database.writing() as connection:
-            connection.execute(schema.traces.delete().where(schema.traces.c.incident_id.in_(gone)))
-            for table, condition in expired.items():
-                connection.execute(table.delete().where(table.c.monitor == monitor, condition))
-            outbox.prune(connection, monitor, now() - retention.outbox)
+            pruning.prune(connection, monitor, retention, watermark)
 
     def size(self) -> int:
         """Bytes on disk."""
@@ -259,6 +249,17 @@ def _open(location: str, read_only: bool) -> Database:
 def _put(connection: Connection, table: Table, key: dict[str, Any], row: dict[str, Any]) -> None:
     if not connection.execute(table.update().filter_by(**key), row).rowcount:
         connection.execute(table.insert(), key | row)
+
+
+def _pack_trace(trace: Mapping[str, Any]) -> bytes:
+    return zlib.compress(json.dumps(dict(trace)).encode())
+
+
+def _unpack_trace(data: bytes) -> dict[str, Any]:
+    try:
+        return dict(json.loads(zlib.decompress(data)))
+    except zlib.error:
+        raise DamageError("an incident's trace fails its checksum") from None
 
 
 def _has_key(key: Mapping[str, str]) -> ColumnElement[bool]:

@@ -30,8 +30,7 @@ class Journal:
 
     def started(self, source: object, events: int) -> None:
         """Note where reading begins."""
-        fresh = "from its start (the first run ever compiles for a minute)"
-        where = f"on from event {events:,}" if events else fresh
+        where = f"on from event {events:,}" if events else "from its start"
         self._say(logging.INFO, "started", f"reading {source} {where}")
 
     def problem(self, part: str, cause: str | None, before: Mapping[str, str]) -> None:

@@ -23,7 +23,7 @@ from tocsin_connectors.decode import Repeats
 from tocsin_connectors.store import Reject, Saved
 
 _RECENT = 15 * MINUTE
-_CAUGHT_UP_WITHIN = 10 * SECOND
+CAUGHT_UP_WITHIN = 10 * SECOND
 _MOST_BUFFERED_ROWS = 500_000
 
 
@@ -188,7 +188,7 @@ class Shard:
         """The event time from which incidents are worth a page. None while reading a backlog."""
         if self.config.clock == "event":
             return np.iinfo(np.int64).min
-        if (read.caught_up_at or 0) < now - _CAUGHT_UP_WITHIN:
+        if (read.caught_up_at or 0) < now - CAUGHT_UP_WITHIN:
             self._caught_up_since = None
         elif self._caught_up_since is None:
             self._caught_up_since = now
@@ -198,7 +198,7 @@ class Shard:
         recent = _RECENT + self.settings.bin_width
         # If the source stays caught up and time still trails, it is the senders that run behind.
         steady = (
-            now - (self._caught_up_since or now) > 2 * self.ordering.idle_after + _CAUGHT_UP_WITHIN
+            now - (self._caught_up_since or now) > 2 * self.ordering.idle_after + CAUGHT_UP_WITHIN
         )
         current = watermark >= now - self.ordering.lateness - recent
         return watermark - recent if current or steady else None

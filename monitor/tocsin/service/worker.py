@@ -24,7 +24,7 @@ from tocsin.incident import Change, Incident
 from tocsin.refits.scheduler import Scheduler
 from tocsin.service.journal import Journal
 from tocsin.service.resuming import resumable
-from tocsin.service.shard import Shard, Unsaved
+from tocsin.service.shard import CAUGHT_UP_WITHIN, Shard, Unsaved
 from tocsin.service.sources import Read, Source, SourceOpener
 from tocsin.service.views import BusyError, Committed, KeyReader, MonitorView
 from tocsin.units import from_datetime, to_datetime
@@ -172,10 +172,12 @@ class Worker(threading.Thread):
         return bool(changed or unsaved.adopted or released or source.bookmark() != self._bookmark)
 
     def _is_due(self, source: Source) -> bool:
-        """Checkpoints take a tenth of the time, or up to half while there is news to deliver."""
+        """Checkpoints take a tenth of the time, or up to half while there is fresh news."""
         unsaved, cost = self._shard.unsaved, self.view.checkpoint_seconds
         interval = min(max(_INTERVAL_PER_COST * cost, _SHORTEST_INTERVAL), _LONGEST_INTERVAL)
-        if unsaved.news or unsaved.adopted or unsaved.rows > _MOST_UNSAVED_ROWS:
+        # In a backlog, hurrying for old news would only put off the present.
+        fresh = unsaved.news and (self.view.caught_up_at or 0) > now() - CAUGHT_UP_WITHIN
+        if fresh or unsaved.adopted or unsaved.rows > _MOST_UNSAVED_ROWS:
             interval = min(cost, interval)
         return time.monotonic() - self._saved_at >= interval and self._has_unsaved(source)
 
