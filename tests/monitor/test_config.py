@@ -39,7 +39,8 @@ def test_fields_reach_the_engine_and_the_decoder(load):
 
 def test_every_setting_and_column_choice_for_a_stream_is_a_field():
     choices = {field.name for kind in (Settings, Columns) for field in dataclasses.fields(kind)}
-    assert choices - set(MonitorConfig.__struct_fields__) == {"name", "sheet", "max_unreadable"}
+    others = {"name", "fields", "sheet", "max_unreadable"}
+    assert choices - set(MonitorConfig.__struct_fields__) == others
 
 
 def test_paths_are_relative_to_the_file(load, tmp_path):

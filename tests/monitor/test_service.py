@@ -212,7 +212,7 @@ def test_old_events_on_the_wall_clock_are_explained(site, stream, caplog):
 def test_a_new_budget_keeps_the_state(site, stream):
     run_until(site, stream, 155)
     opened = ids(site.incidents())
-    site.configure(false_alarms="1/300d", min_count=1, lateness="29s", fields=["service"])
+    site.configure(false_alarms="1/300d", min_count=1, lateness="29s")
     run_the_rest(site, stream, 155)
     assert opened < ids(site.incidents())
     assert [at["key"]["service"] for at in site.incidents() if at["key"]] == ["0", "1"]
@@ -262,7 +262,9 @@ def test_mending_a_config_that_read_nothing_needs_no_reset(site, stream):
 
 def test_history_keeps_the_named_fields_for_as_long_as_asked(site, stream, monkeypatch):
     monkeypatch.setattr(worker, "_PRUNE_INTERVAL", 0)
-    site.configure(fields=["service"], retention={"history": "2h"})
+    cox = {"model": "cox", "every": "never", "window": "2h", "failures": "0"}
+    refits = {"lives": cox | {"covariates": "service"}}
+    site.configure(type="service", refits=refits, retention={"history": "2h"})
     run_until(site, stream, 100)
     run_the_rest(site, stream, 100)
     with Store(site.state, read_only=True) as store:

@@ -1,6 +1,7 @@
 """A monitor's logic under a clock that the test turns."""
 
 import json
+from pathlib import Path
 
 import msgspec
 import numpy as np
@@ -11,6 +12,7 @@ from tests.monitor.running import START, Stream, monitor_table, outline
 from tests.monitor.streams import final_incidents
 from tocsin.config import MonitorConfig
 from tocsin.service import shard as shard_module
+from tocsin.service.resuming import resumable
 from tocsin.service.shard import Shard
 from tocsin.service.sources import Piece, Read
 from tocsin.units import DAY, HOUR, MINUTE, SECOND, from_datetime
@@ -174,3 +176,19 @@ def test_partitions_that_run_ahead_wait_while_the_buffer_is_full(monkeypatch):
         most = max(most, driver.shard.engine.status().buffered_rows)
     assert most < 1500 < len(stream) / 5
     assert driver.incidents() == stream.incidents()
+
+
+def test_a_stored_state_of_version_1_goes_on_with_its_totals_held_rows_and_gap():
+    """The sample is never to be edited. It has no arrays: those are the engine's to keep."""
+    state = json.loads((Path(__file__).parent / "stored" / "shard_1.state").read_text())
+    driver = Driver(2, clock="event")
+    saved = resumable("errors", driver.config, Saved(state, {}, 0, 0))
+    driver.shard = shard = Shard("errors", driver.config, saved)
+    assert (shard.events, shard.gaps, shard.rejects.totals) == (600, 1, {"late": 1})
+    assert (shard.ordering.watermark, shard.ordering.held) == (START + 4 * MINUTE, 1)
+    assert shard.ordering.snapshot()["partitions"][1]["gap_start"] == START + 299 * SECOND
+
+    later = EventBatch(np.full(4, START + DAY), (pa.array(["0"] * 4),))
+    for partition in (0, 1):
+        driver.feed(START + DAY, later, partition)
+    assert (shard.events, shard.ordering.watermark) == (609, START + DAY - MINUTE)

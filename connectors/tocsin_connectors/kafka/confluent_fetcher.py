@@ -73,7 +73,7 @@ class ConfluentFetcher:
         if refusal := self._refusal():
             raise self._failure(refusal)
         messages, ends, damaged = self._without_notices(messages)
-        runs = defaultdict(list)
+        runs: dict[int, list[Any]] = defaultdict(list)
         for partition, run in groupby(messages, Message.partition):
             runs[partition] += run
         fetched = Fetched([self._columns(partition, run) for partition, run in runs.items()])

@@ -107,7 +107,6 @@ class MonitorConfig(Table, frozen=True, kw_only=True):
     type: str | None = None
     count: str | None = None
     mark: str | None = None
-    fields: Names = ()
     where: dict[str, Value | tuple[Value, ...]] = {}
     id: str | None = None
     timezone: str = Settings.timezone
@@ -178,7 +177,7 @@ class MonitorConfig(Table, frozen=True, kw_only=True):
             for value in _several(values)
         )
         covariates = (name for refit in self.refits.values() for name in refit.names("covariates"))
-        fields = tuple(dict.fromkeys([*_several(self.fields), *covariates]))
+        fields = tuple(dict.fromkeys(covariates))
         return Columns(**{**self._shared_with(Columns), "where": where, "fields": fields})
 
     def ordering(self) -> "Ordering":
@@ -207,7 +206,7 @@ class MonitorConfig(Table, frozen=True, kw_only=True):
 
     def _shared_with(self, other: Any) -> dict[str, Any]:
         own = msgspec.structs.asdict(self)
-        lists = {name: _several(own[name]) for name in ("time", "key", "fields", "detectors")}
+        lists = {name: _several(own[name]) for name in ("time", "key", "detectors")}
         names = (field.name for field in dataclasses.fields(other))
         return {name: lists.get(name, own[name]) for name in names if name in own}
 

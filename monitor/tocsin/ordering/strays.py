@@ -11,6 +11,7 @@ from tocsin_models.jit import kernel
 
 NEVER = -(2**62)
 """Earlier than any stamp, with room left for arithmetic."""
+FOREVER = -NEVER
 
 _VOTES = 3
 # Steps of so many mean spacings are trusted at once, or once nobody is left to vote.
@@ -106,7 +107,7 @@ def _vote(
 ) -> tuple[int, int, int, int]:
     """Rows after `row` that reach `bar`, those that do not, and the stamp nearest it of each."""
     agree = disagree = 0
-    behind, beyond = NEVER, -NEVER
+    behind, beyond = NEVER, FOREVER
     for later in range(row + 1, len(time)):
         if verdicts[later] != Verdict.ACCEPTED.value:
             continue
