@@ -2,8 +2,9 @@
 
 import json
 import threading
+import time
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 
@@ -14,6 +15,7 @@ class Request:
     body: object
     status: int | None
     """None if it was left hanging."""
+    received_at: float = field(default_factory=time.time)
 
 
 class Webhook:
