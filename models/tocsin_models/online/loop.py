@@ -21,7 +21,7 @@ _BUSIEST_TIMED = 48  # keys that expect more in a bin are taken as counts, witho
 def _take_events(fleet: Fleet, stream: Stream, span: Record, step: Record) -> None:
     """Count the key's events by type, and place them in the bin if they are few enough."""
     shared, key, tally = fleet.shared[0], fleet.keys[step.slot], fleet.tallies[step.slot]
-    step.points, events, counted = 0, stream.events, len(stream.events.count) > 0
+    step.points, events, counted = 0, stream.events, len(stream.events.counts) > 0
     if not counted and step.count <= points.MAX_POINTS and step.high <= _BUSIEST_TIMED:
         if step.classed:
             order_ties(stream, tally)
@@ -36,7 +36,7 @@ def _take_events(fleet: Fleet, stream: Stream, span: Record, step: Record) -> No
             shares.rest_types(key, fleet.by_type, step.slot)
         for place in range(tally.first, tally.stop):
             row = stream.by_key[place].row
-            kind, count = class_of(events, row)[0], events.count[row] if counted else 1
+            kind, count = class_of(events, row)[0], events.counts[row] if counted else 1
             fleet.by_type[step.slot, shares.RECENT, kind] += count
             if step.slot != TOTAL:
                 fleet.by_type[TOTAL, shares.RECENT, kind] += count
@@ -134,7 +134,7 @@ def _compile() -> Callable[[Fleet, Stream, int, int], tuple[int, int]]:
         """
         shared, total, told = fleet.shared[0], fleet.keys[TOTAL], 0 * sources
         step, due = fleet.step[0], fleet.round
-        step.classed = len(stream.events.type) + len(stream.events.mark) > 0
+        step.classed = len(stream.events.types) + len(stream.events.marks) > 0
         for index in range(first, stop):
             span, coming = stream.spans[index], stream.spans[index + 1]
             visits = plan_round(fleet, stream, index)

@@ -40,11 +40,11 @@ class Fleet(NamedTuple):
 class Events(NamedTuple):
     """Columns, in order of time. The last three are empty if events have none."""
 
-    time: Ints
-    slot: Records
-    count: Ints  # rows that are already counted have no times: their stamps name a period
-    type: Ints
-    mark: Floats
+    times: Ints
+    slots: Records
+    counts: Ints  # rows that are already counted have no times: their stamps name a period
+    types: Ints
+    marks: Floats
 
 
 class Stream(NamedTuple):
@@ -62,8 +62,8 @@ def plan_round(fleet: Fleet, stream: Stream, index: int) -> int:
     shared, due, tallies, events = fleet.shared[0], fleet.due, fleet.tallies, stream.events
     rows, now = range(stream.bounds[index], stream.bounds[index + 1]), shared.bin
     for row in rows:
-        slot = events.slot[row]
-        tallies[slot].count += events.count[row] if len(events.count) else 1
+        slot = events.slots[row]
+        tallies[slot].count += events.counts[row] if len(events.counts) else 1
         tallies[slot].stop += 1
         due[slot] = fleet.block_due[slot // BLOCK] = now
     due[TOTAL], visits = NEVER, 0
@@ -82,10 +82,10 @@ def plan_round(fleet: Fleet, stream: Stream, index: int) -> int:
         tally.first, tally.stop, taken = taken, taken, taken + tally.stop
         shared.group_count[slot % tide.GROUPS] += tally.count * (tally.shaped & (slot != TOTAL))
     for row in rows:
-        tally = tallies[events.slot[row]]
+        tally = tallies[events.slots[row]]
         entry = stream.by_key[tally.stop]
         tally.stop += 1
-        entry.time, entry.row = events.time[row], row
+        entry.time, entry.row = events.times[row], row
     return visits + 1
 
 
@@ -101,8 +101,8 @@ def set_due(fleet: Fleet, slot: int, due: int) -> None:
 @piece
 def class_of(events: Events, row: int) -> tuple[int, float]:
     """The row's type and mark."""
-    return events.type[row] if len(events.type) else 0, (
-        events.mark[row] if len(events.mark) else math.nan
+    return events.types[row] if len(events.types) else 0, (
+        events.marks[row] if len(events.marks) else math.nan
     )
 
 

@@ -150,7 +150,7 @@ class Watch:
 
         While the caller has control, the state stands as that bin left it.
         """
-        bounds = np.searchsorted(events.time, spans["start"])
+        bounds = np.searchsorted(events.times, spans["start"])
         stream = Stream(spans, bounds, events, np.empty(np.diff(bounds).max(), ROW))
         months = np.floor(spans["year_phase"] * (6 / math.pi)).astype(np.int64)
         month_ends = [*(np.flatnonzero(np.diff(months)) + 1), len(spans)]

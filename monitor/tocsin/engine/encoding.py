@@ -74,7 +74,7 @@ def _events(*columns: NDArray[Any] | None) -> Events:
     """Always the same types, read-only as some arrive, so that one compiled loop serves all."""
     kinds = np.int64, np.int32, np.int64, np.int64, np.float64
     arrays = [
-        np.require(() if column is None else column, kind, "CA").view()
+        np.require(() if column is None else column, kind, ["C", "A"]).view()
         for column, kind in zip(columns, kinds, strict=True)
     ]
     for array in arrays:

@@ -239,8 +239,9 @@ def _offer(
     key: Record, step: Record, kernel: int, sums: tuple[float, float, float], up: Record
 ) -> None:
     carried, score, background = sums
-    observed = np.float64(key.hawkes_observed[kernel])
-    expected, bins = np.float64(key.hawkes_expected[kernel]), np.float64(key.hawkes_bins[kernel])
+    observed = astype(key.hawkes_observed[kernel], np.float64)
+    expected = astype(key.hawkes_expected[kernel], np.float64)
+    bins = astype(key.hawkes_bins[kernel], np.float64)
     if observed <= expected:
         # No excess since the sum began, but this bin may hold a tight cluster by itself.
         score, observed, expected, bins = score - carried, step.count, step.high, 1.0
