@@ -15,10 +15,9 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from tocsin.cli.output import print_table
-from tocsin.replay import replay
 from tocsin.replay.plan import Timeline
 from tocsin_connectors.decode import Columns, Decoder
-from tocsin_connectors.files import History, Listener, Reading
+from tocsin_connectors.files import History, Reading
 
 COLUMNS = Columns(time=("time",), key=("key",))
 ORDINARY = "".join(f"2024-01-01T00:{at // 60:02}:{at % 60:02},a\n" for at in range(1000))
@@ -52,10 +51,6 @@ def read_in_order(path):
     assert sum(map(len, history.in_order())) == timeline.extent().rows
 
 
-def run_replay(data):
-    replay(data, COLUMNS, {"bin": "1h"}, Listener())
-
-
 def spellings(rows):
     random = np.random.default_rng(0)
     ticks = np.sort(random.integers(1_700_000_000, 1_702_600_000, rows))
@@ -75,8 +70,7 @@ def speeds(path, rows):
         options = pyarrow.csv.WriteOptions(quoting_style="none")
         pyarrow.csv.write_csv(pa.table({"time": stamps, "key": keys}), path, options)
         arrow, own = cpu_seconds(arrow_read, path), cpu_seconds(read_in_order, path)
-        whole = cpu_seconds(run_replay, path) / arrow if name == "ISO" else None
-        yield name, rows / own / 1e6, own / arrow, whole
+        yield name, rows / own / 1e6, own / arrow
 
 
 def message_speed():
@@ -105,10 +99,10 @@ print(status, used.ru_utime + used.ru_stime, used.ru_maxrss)
 
 def main():
     rows = int(sys.argv[1]) if sys.argv[1:] else 10_000_000
-    run_replay({"time": ["2024-01-01"], "key": ["a"]})  # Loads the kernels.
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "events"
-        header = ["CSV", "million rows/s", "times Arrow's read", "with the engine"]
+        list(speeds(path, 1000))  # Arrow loads more on first use.
+        header = ["CSV", "million rows/s", "times Arrow's read"]
         print_table(header, speeds(path, rows))
         print(f"JSON messages: {message_speed():.2f} million/s")
         print_table(["input", "exit status", "seconds", "peak MB"], oversized(path))

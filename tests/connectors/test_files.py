@@ -281,3 +281,19 @@ def test_spilled_rows_leave_memory():
         sorter.add(EventBatch(np.arange(1000), (pa.array(["x" * 50] * 1000),)))
     assert pa.total_allocated_bytes() - before < 500_000
     assert sum(map(len, sorter.in_order())) == 100_000
+
+
+@pytest.mark.parametrize("line", [",", " ,\t", "\u00a0,\u3000", "time,unit", " time , unit"])
+@pytest.mark.parametrize("last", [False, True])
+def test_a_lone_blank_row_or_header_among_regular_rows_is_skipped_in_silence(write, line, last):
+    told = []
+    path = write(f"time,unit\n{GOOD}{line}\n{'' if last else GOOD}")
+    events = read_events(path, told, time="time", key="unit")
+    assert (events.key[0].to_pylist(), told) == (["a"] * (180 if last else 360), [])
+
+
+def test_batches_that_are_each_in_order_are_still_sorted_among_each_other():
+    sorter = Sorter()
+    for times in ([1, 5], [3, 4], [6]):
+        sorter.add(EventBatch(np.array(times)))
+    assert EventBatch.concat(list(sorter.in_order())).time.tolist() == [1, 3, 4, 5, 6]

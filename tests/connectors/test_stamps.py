@@ -269,3 +269,12 @@ def test_dates_that_leave_the_order_open_are_refused(texts):
 )
 def test_the_unit_of_numbers_is_settled_from_the_whole_column(name, values, unit):
     assert surveyed(values).rules_for_numbers(name, StampRules()).unit == unit
+
+
+@pytest.mark.parametrize("unit", [None, "ms", "w", "y", "serial"])
+def test_a_column_of_digits_alone_is_read_as_it_is_among_other_text(unit):
+    rules = StampRules("Europe/Berlin", unit=unit)
+    numbers = ("17096476292501234567890", "20240305140709", "0002024030514070", "9" * 20)
+    for cell in (number[:width] for number in numbers for width in range(22)):
+        alone, among = (parse_stamps(pa.array(at), rules) for at in ([cell], [cell, "x"]))
+        assert alone.time[alone.readable].tolist() == among.time[among.readable].tolist(), cell

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from tocsin_connectors.cells import as_text, is_number_type, quoted
+from tocsin_connectors.cells import as_text, is_number_type, quoted, text_bytes
 from tocsin_connectors.stamps.dates import Group, groups_by_shape, read_dates
 from tocsin_connectors.stamps.layouts import find_layout, is_number
 from tocsin_connectors.stamps.numbers import UNREADABLE, number_times, split_floats
@@ -69,7 +69,8 @@ def parse_stamps(cells: pa.Array, rules: StampRules) -> Stamps:
         local = np.full(len(times), rules.unit == "serial")
     else:
         text = cells if kind == pa.string() else as_text(cells)
-        times, local = _read_iso(text, rules) or _read_text(as_text(text).fill_null(""), rules)
+        plain = _read_iso(text, rules) or _read_digits(text, rules)
+        times, local = plain or _read_text(as_text(text).fill_null(""), rules)
     shifted = 0
     if rules.timezone != "UTC":
         local &= (times >= EARLIEST) & (times <= LATEST)
@@ -117,6 +118,22 @@ def _read_iso(text: pa.Array, rules: StampRules) -> _Reading | None:
             continue
         return times, np.full(len(times), zone is None)
     return None
+
+
+def _read_digits(text: pa.Array, rules: StampRules) -> _Reading | None:
+    """Arrow's fast parser, for a column of whole numbers that are no dates such as 20240131."""
+    if rules.format is not None or text.null_count or not len(text):
+        return None
+    data, bounds = text_bytes(text)
+    widths = np.diff(bounds)
+    if widths.min() < 1 or widths.max() > 19 or data.min() < ord("0") or data.max() > ord("9"):
+        return None
+    if rules.unit is None and ((widths == 8) | (widths == 14)).any():
+        return None
+    # What is too large for a signed number wraps to below zero.
+    whole = text.cast(pa.uint64()).to_numpy().view(np.int64)
+    times = np.where(whole < 0, UNREADABLE, number_times(whole, np.zeros(len(whole)), rules.unit))
+    return times, np.full(len(times), rules.unit == "serial")
 
 
 def _read_text(text: pa.Array, rules: StampRules) -> _Reading:

@@ -20,7 +20,7 @@ ENVIRONMENT = {**os.environ, "PYTHONDONTWRITEBYTECODE": ""}
 ARROW_READ = """
 import sys, time, pyarrow.csv
 start = time.process_time()
-rows = len(pyarrow.csv.read_csv(sys.argv[1]))
+rows = len(pyarrow.csv.read_csv(sys.argv[1], pyarrow.csv.ReadOptions(**{options})))
 print(rows, time.process_time() - start)
 """
 
@@ -45,9 +45,10 @@ def replay(path, events):
     require(f"{events:,} events" in closing, f"the replay ended with {closing!r}")
 
 
-def arrow_read(path, events):
-    """The CPU seconds of `read_csv` itself, with its defaults: it parses the stamps too."""
-    rows, seconds = output_of(sys.executable, "-c", ARROW_READ, path).stdout.split()
+def arrow_read(path, events, **options):
+    """The CPU seconds of `read_csv` itself, which parses the stamps too."""
+    code = ARROW_READ.format(options=options)
+    rows, seconds = output_of(sys.executable, "-c", code, path).stdout.split()
     require(int(rows) == events, f"pyarrow read {rows} rows")
     return float(seconds)
 
@@ -66,16 +67,15 @@ def csv(run):
         write_csv(events, path)
         small_replay(folder)()
         reads = []
-        ours, theirs = run.race(
-            lambda: replay(path, size),
-            lambda: reads.append(arrow_read(path, size)),
-            repeats=3,
-            warm_up=False,
-        )
-    read = statistics.median(reads)
+
+        def read_both_ways():
+            reads.append((arrow_read(path, size), arrow_read(path, size, use_threads=False)))
+
+        ours, _ = run.race(partial(replay, path, size), read_both_ways, repeats=3, warm_up=False)
+    read, unthreaded = map(statistics.median, zip(*reads, strict=True))
     detail = (
-        f"{duration(ours.cpu)} against {duration(read)}; "
-        f"pyarrow's whole process takes {duration(theirs.cpu)}"
+        f"{duration(ours.cpu)} against {duration(read)} with its defaults, "
+        f"or {duration(unthreaded)} without its threads"
     )
     work = f"Replay of {size:,} events as CSV"
     yield Figure(work, "times pyarrow's CPU", ours.cpu / read, at_most=4, detail=detail)
