@@ -1,3 +1,4 @@
+import io
 import json
 import shlex
 import subprocess
@@ -84,6 +85,12 @@ def test_awkward_keys_stay_text_in_json_and_in_the_terminal(replay, key):
     assert len(lines) == 1 + len(found)
     assert all(map(str.isprintable, lines))
     assert repr(key)[1:-1] in "".join(lines)
+
+
+def test_a_key_that_the_terminals_code_page_lacks_is_spelled_out(replay, monkeypatch):
+    monkeypatch.setattr(sys, "stdout", terminal := io.TextIOWrapper(io.BytesIO(), "cp1251"))
+    assert replay(forms.PLAIN.replace(",007,", ",Zürich,")).status == 0
+    assert rb"Z\xfcrich" in terminal.buffer.getvalue()
 
 
 def test_the_flags_of_the_settings_reach_the_engine(replay):

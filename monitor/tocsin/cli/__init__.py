@@ -4,6 +4,7 @@ Those modules import numpy, numba, pyarrow and the like inside their functions, 
 instant.
 """
 
+import io
 import os
 import sys
 import warnings
@@ -56,6 +57,8 @@ def main(arguments: list[str] | None = None) -> None:
     """Run the command line. Exits with 0 when done, and with 2 on bad usage, config or input."""
     if arguments is None and sys.argv[1:2] == ["replay"]:
         start_lean()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Its code page may lack a letter of some key.
+        sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: warn(str(message))
         try:
