@@ -178,6 +178,15 @@ def test_partitions_that_run_ahead_wait_while_the_buffer_is_full(monkeypatch):
     assert driver.incidents() == stream.incidents()
 
 
+def test_history_that_retention_would_delete_at_once_is_not_handed_to_the_store():
+    stream, shard = Stream(), Driver(clock="event", retention={"history": "1h"}).shard
+    for rows in np.array_split(np.arange(len(stream)), 40):
+        shard.feed(Read([0], pieces=[Piece(0, stream.batch(rows), rows)]), START + DAY)
+    kept = np.concatenate([batch.time for batch in shard.take_unsaved().history])
+    assert stream.watermark - 75 * MINUTE < kept[0] <= stream.watermark - HOUR
+    assert kept.tolist() == stream.time[-len(kept) :].tolist()
+
+
 def test_a_stored_state_of_version_1_goes_on_with_its_totals_held_rows_and_gap():
     """The sample is never to be edited. It has no arrays: those are the engine's to keep."""
     state = json.loads((Path(__file__).parent / "stored" / "shard_1.state").read_text())

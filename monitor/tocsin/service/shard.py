@@ -57,7 +57,7 @@ class Shard:
         self.rejects = Rejects(config.columns(), state.get("rejected", {}))
         self.pager = Pager(state.get("withheld", ()))
         self.unsaved = Unsaved()
-        self._keeps_history = config.retention.spans().history > 0
+        self._history_span = config.retention.spans().history
         self._caught_up_since: int | None = None
         self.ordering = self._new_ordering()
         self._repeats = Repeats()
@@ -122,6 +122,10 @@ class Shard:
         """Hand over what the next checkpoint must hold."""
         unsaved, self.unsaved = self.unsaved, Unsaved()
         unsaved.rejects = self.rejects.take()
+        # A backfill outruns retention. With shards that counts from the slowest one's watermark.
+        if self.ordering.watermark is not None and not self.config.shards:
+            kept_from = self.ordering.watermark - self._history_span
+            unsaved.history = [batch for batch in unsaved.history if batch.time.max() >= kept_from]
         return unsaved
 
     def state(self) -> dict[str, Any]:
@@ -169,7 +173,7 @@ class Shard:
                 batch = batch.take(~refused) if refused.any() else batch
                 self.events += batch.events
                 self.unsaved.rows += len(batch)
-                self.unsaved.history += [batch] if self._keeps_history else []
+                self.unsaved.history += [batch] if self._history_span else []
             if (late := verdicts == Verdict.LATE).any():
                 reached = max(
                     filter(None, (self.ordering.newest, self.ordering.watermark)), default=None
