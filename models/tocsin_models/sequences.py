@@ -1,8 +1,9 @@
 """The event histories of many units, as flat arrays that do not depend on the order of rows."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
+from itertools import compress
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -56,7 +57,6 @@ def as_sequences(
     time: str = "time",
     type: str | None = None,
     status: str | None = None,
-    type_names: Sequence[Any] | None = None,
 ) -> Sequences:
     """Check and flatten event histories. Dates become days.
 
@@ -71,8 +71,6 @@ def as_sequences(
     `start` and `end` are each one value, one for each unit, a dict by key, or a column's name.
     The start defaults to 0, or with dates to the first of them. The end defaults to each unit's
     last row if there is a status, else to the last time of all.
-
-    `type_names` fixes the types and their order, as a fitted model needs for new units.
     """
     if isinstance(events, Sequences):
         if start is not None or end is not None:
@@ -96,7 +94,7 @@ def as_sequences(
     starts = _bound(start, "start", rows, frame, np.minimum)
     ends = _bound(end, "end", rows, frame, np.maximum)
     _check_windows(rows, starts, ends)
-    return _flatten(rows, starts, ends, type_names)
+    return _flatten(rows, starts, ends)
 
 
 def _frame_rows(
@@ -125,15 +123,16 @@ def _listed_rows(units: Any) -> tuple[_Rows, bool]:
             "give a data frame, or a list with an entry for each unit: its event times, or "
             "(times, types). For one unit, pass [times]."
         ) from error
-    filled = [part for part in parts if len(part[0])]
+    lengths = [len(times) for times, _ in parts]
+    filled = list(compress(parts, lengths))
     typed = [types for _, types in filled if types is not None]
     if typed and len(typed) < len(filled):
         raise DataError("some units have event types and some have none: give types for all")
-    if len({times.dtype.kind == "M" for times, _ in filled}) > 1:
+    if len({kind.kind == "M" for kind in {times.dtype for times, _ in filled}}) > 1:
         raise DataError("some units have dates and some have numbers: use one or the other")
-    pooled = np.concatenate([part[0] for part in filled] or [np.empty(0)])
+    pooled = np.concatenate([times for times, _ in filled] or [np.empty(0)])
     times, dated = _numbers(pooled, "the event times")
-    owners = np.repeat(np.arange(len(parts)), [len(part[0]) for part in parts])
+    owners = np.repeat(np.arange(len(parts)), lengths)
     types = np.concatenate(typed) if typed else None
     is_event = np.ones(len(times), dtype=np.bool_)
     return _Rows(list(range(len(parts))), owners, times, types, is_event), dated
@@ -258,20 +257,12 @@ def _check_windows(rows: _Rows, starts: Floats, ends: Floats) -> None:
         raise DataError("no unit is observed for any length of time: give an end after the start")
 
 
-def _flatten(
-    rows: _Rows, starts: Floats, ends: Floats, type_names: Sequence[Any] | None
-) -> Sequences:
+def _flatten(rows: _Rows, starts: Floats, ends: Floats) -> Sequences:
     owners = rows.owners[rows.is_event]
     times = rows.times[rows.is_event] - starts[owners]
     names, types = [0], np.zeros(len(times), dtype=np.int64)
     if rows.types is not None:
         names, types = _encode(rows.types[rows.is_event], "the event types")
-    if type_names is not None:
-        places = {name: place for place, name in enumerate(type_names)}
-        if len(times) and (unknown := [name for name in names if name not in places]):
-            raise DataError(f"the model has no event type {unknown[0]!r}: drop it, or fit again")
-        types = np.array([places.get(name, 0) for name in names], dtype=np.int64)[types]
-        names = list(type_names)
     if not _in_order(owners, times, types):
         order = np.lexsort((types, times, owners))
         times, types = times[order], types[order]

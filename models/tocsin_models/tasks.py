@@ -1,16 +1,82 @@
-"""Independent pieces of a fit (restarts, candidates, replicates), run side by side."""
+"""Independent pieces of a fit, run side by side.
 
+How work is cut never depends on the number of threads, and each piece carries its own seed. So
+results do not depend on where they were computed.
+"""
+
+import operator
 import os
-from collections.abc import Callable, Sequence
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import ExitStack
-from typing import TypeVar
+from contextlib import ExitStack, contextmanager
+from functools import cache, partial, reduce
+from itertools import pairwise
+from numbers import Integral
+from typing import Any, Protocol, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+from tocsin_models.arrays import Floats
+from tocsin_models.errors import DataError
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
+_PARTIAL_SUMS = 16
+
 # Called with the name of a stage, the steps done and the steps in all.
 Progress = Callable[[str, int, int], None]
+
+
+class Runner(Protocol):
+    """`run_tasks`, already told where to run and whom to tell."""
+
+    def __call__(
+        self, work: Callable[[Any], Result], tasks: Sequence[Any], *, stage: str, **place: Any
+    ) -> list[Result]: ...
+
+
+class _Team(threading.local):
+    """The threads of the fit that this thread works on."""
+
+    pool: ThreadPoolExecutor | None = None
+    size = 1
+
+    def join(self, pool: ThreadPoolExecutor | None, size: int) -> None:
+        self.pool, self.size = pool, size
+
+
+_team = _Team()
+_libraries = cache(ThreadpoolController)
+
+
+@contextmanager
+def team(
+    n_jobs: int | None, executor: Executor | None = None, progress: Progress | None = None
+) -> Iterator[Runner]:
+    """Give `run_tasks` and `side_by_side` `n_jobs` threads. None or -1 is one for each core."""
+    size = _threads(n_jobs)
+    with ExitStack() as stack:
+        # The products are too small to gain from threads of their own, which would only spin.
+        stack.enter_context(_libraries().limit(limits=1, user_api="blas"))
+        stack.callback(_team.join, _team.pool, _team.size)
+        pool: ThreadPoolExecutor | None = None
+        if size > 1:
+            pool = ThreadPoolExecutor(size, initializer=lambda: _team.join(pool, size))
+            stack.callback(pool.shutdown, cancel_futures=True)
+        _team.join(pool, size)
+        yield partial(run_tasks, executor=executor, progress=progress)
+
+
+def _threads(n_jobs: int | None) -> int:
+    if n_jobs is None or n_jobs == -1:
+        allowed = getattr(os, "sched_getaffinity", None)
+        return len(allowed(0)) if allowed else os.cpu_count() or 1
+    if not isinstance(n_jobs, Integral) or n_jobs < 1:
+        raise DataError(f"n_jobs must be a whole number from 1 up, -1 or None, not {n_jobs!r}")
+    return int(n_jobs)
 
 
 def run_tasks(
@@ -18,23 +84,62 @@ def run_tasks(
     tasks: Sequence[Task],
     *,
     stage: str,
-    n_jobs: int | None = None,
     executor: Executor | None = None,
     progress: Progress | None = None,
 ) -> list[Result]:
-    """Return `work(task)` for each task, in order.
+    """`work(task)` for each task, in order: on `executor` if one is given, else on the team."""
+    if executor is None and len(tasks) > 1:
+        executor = _team.pool
+    results: list[Result] = []
+    for result in executor.map(work, tasks) if executor else map(work, tasks):
+        results.append(result)
+        if progress:
+            progress(stage, len(results), len(tasks))
+    return results
 
-    Tasks run on `executor` if one is given, else on `n_jobs` threads (None or -1: one a core).
-    Each task must carry its own seed, so that results do not depend on where it ran.
+
+def side_by_side(work: Callable[[Task], Result], items: Sequence[Task]) -> list[Result]:
+    """`work(item)` for each item, in this thread and in any of its team that are idle.
+
+    It is for the pieces of one step, and may be called within a task.
     """
-    threads = n_jobs if n_jobs is not None and n_jobs > 0 else os.cpu_count() or 1
-    with ExitStack() as stack:
-        if executor is None and min(threads, len(tasks)) > 1:
-            executor = ThreadPoolExecutor(threads)
-            stack.callback(executor.shutdown, cancel_futures=True)
-        results: list[Result] = []
-        for result in executor.map(work, tasks) if executor else map(work, tasks):
-            results.append(result)
-            if progress:
-                progress(stage, len(results), len(tasks))
-        return results
+    if _team.pool is None or len(items) < 2:
+        return [work(item) for item in items]
+    waiting = deque(enumerate(partial(work, item) for item in items))
+    helpers = [_team.pool.submit(_drain, waiting) for _ in range(min(_team.size, len(items)) - 1)]
+    done = _drain(waiting)
+    for helper in helpers:
+        if not helper.cancel():
+            done |= helper.result()
+    return [done[place] for place in range(len(items))]
+
+
+def summed(work: Callable[[Task], Floats], items: Sequence[Task]) -> Floats:
+    """The sum of `work(item)`, side by side, without holding all the terms at once."""
+
+    def add_up(piece: slice) -> Floats:
+        return reduce(operator.add, map(work, items[piece]))
+
+    pieces = even_slices(len(items), -(-len(items) // _PARTIAL_SUMS))
+    filled = [piece for piece in pieces if piece.stop > piece.start]
+    return reduce(operator.add, side_by_side(add_up, filled))
+
+
+def _drain(waiting: deque[tuple[int, partial[Result]]]) -> dict[int, Result]:
+    done: dict[int, Result] = {}
+    while True:
+        try:
+            place, piece = waiting.popleft()
+        except IndexError:
+            return done
+        try:
+            done[place] = piece()
+        except BaseException:
+            waiting.clear()
+            raise
+
+
+def even_slices(size: int, most: int) -> list[slice]:
+    """range(size) in equal pieces of at most `most`: one, or an even number that pairs share."""
+    count = 1 if size <= most else 2 * -(-size // (2 * most))
+    return [slice(*ends) for ends in pairwise(size * piece // count for piece in range(count + 1))]

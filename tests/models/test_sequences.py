@@ -60,9 +60,10 @@ def test_dates_become_days():
 
 
 @pytest.mark.parametrize("unit", [([2, 1], [5, 7]), np.array([[2.0, 5], [1, 7]])])
-def test_listed_units_take_a_fitted_models_types(unit):
-    found = as_sequences([[], unit], type_names=[7, 6, 5])
-    assert (found.offsets.tolist(), found.types.tolist()) == ([0, 0, 2], [0, 2])
+def test_listed_units_may_have_types(unit):
+    found = as_sequences([[], unit])
+    assert (found.offsets.tolist(), found.types.tolist()) == ([0, 0, 2], [1, 0])
+    assert found.type_names == [5, 7]
 
 
 @pytest.mark.parametrize(
@@ -81,7 +82,6 @@ def test_listed_units_take_a_fitted_models_types(unit):
         ([[1], ([2], ["x"])], {}, "types for all"),
         (ROWS, {"time": "when"}, "no column 'when'"),
         (ROWS, {"end": {"a": 9}}, "unit 'b' has no end"),
-        (ROWS, {"type": "kind", "type_names": ["x", "y"]}, "no event type 'z'"),
         (ROWS | {"key": ["a", None, "b", "b"]}, {}, "no value missing"),
         (ROWS | {"key": ["a"]}, {}, "differ in length"),
     ],

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import xlogy
 
 from tocsin_models.arrays import Floats
-from tocsin_models.cox import grid, kernels
+from tocsin_models.cox import grid, kernels, parted
 from tocsin_models.cox.kernels import Parameters, Rows, Smoother
 
 STEPS_A_ROUND = 3
@@ -78,14 +78,14 @@ def iterate(
     parameters, members = copy_of(start[0]), start[1]
     steps = 0
     while True:
-        first, _ = kernels.em_steps(rows, members, smoother, parameters, STEPS_A_ROUND)
-        second, likelihood = kernels.em_steps(rows, first, smoother, parameters, STEPS_A_ROUND)
+        first, _ = parted.em_steps(rows, members, smoother, parameters, STEPS_A_ROUND)
+        second, likelihood = parted.em_steps(rows, first, smoother, parameters, STEPS_A_ROUND)
         steps += 2 * STEPS_A_ROUND
         converged = _size(second - first) < tol * STEPS_A_ROUND
         if converged or steps >= limit:
             return Run(parameters, second, likelihood, steps, converged)
         trial, guess = copy_of(parameters), _leap(members, first, second)
-        landed, reached = kernels.em_steps(rows, guess, smoother, trial, STEPS_A_ROUND)
+        landed, reached = parted.em_steps(rows, guess, smoother, trial, STEPS_A_ROUND)
         steps += STEPS_A_ROUND
         # Smoothing is no exact maximisation, so even plain steps can lose a little.
         parameters, members = (
@@ -127,7 +127,7 @@ def one_cluster(problem: Problem, coefficients: Floats) -> Mixture:
     """The smooth hazard that goes with known coefficients: no EM is needed."""
     parameters = blank(1, problem.rows)._replace(coefficients=coefficients[None].copy())
     everyone = np.ones((1, len(problem.rows.failed)))
-    _, failures, at_risk, _ = kernels.tally(problem.rows, everyone[0], coefficients)
+    failures, at_risk = kernels.tally(problem.rows, everyone[0], coefficients)
     features = grid.guide_features(problem.edges)
     for _ in range(GUIDE_STEPS):
         kernels.guide_hazard(features, failures, at_risk, parameters.guide[0])
@@ -138,7 +138,7 @@ def one_cluster(problem: Problem, coefficients: Floats) -> Mixture:
 
 def at_rest(problem: Problem, parameters: Parameters) -> Run:
     """These parameters as a run that took no step."""
-    return Run(parameters, *kernels.expect(problem.rows, parameters), steps=0, converged=True)
+    return Run(parameters, *parted.expect(problem.rows, parameters), steps=0, converged=True)
 
 
 def unsmoothed(problem: Problem, smooth: Run) -> Run:
@@ -149,9 +149,7 @@ def unsmoothed(problem: Problem, smooth: Run) -> Run:
     if clusters > 1:
         start = (parameters, smooth.members)
         return iterate(problem.rows, smoother, start, problem.max_iter, problem.tol)
-    _, failures, at_risk, _ = kernels.tally(
-        problem.rows, smooth.members[0], parameters.coefficients[0]
-    )
+    failures, at_risk = kernels.tally(problem.rows, smooth.members[0], parameters.coefficients[0])
     kernels.set_hazard(failures, at_risk, smoother, parameters, 0)
     return at_rest(problem, parameters)
 
@@ -166,10 +164,8 @@ def choose_bandwidths(problem: Problem, parameters: Parameters, members: Floats)
     if problem.bandwidth is not None:
         return np.full(len(members), problem.bandwidth)
     features, chosen = grid.guide_features(problem.edges), []
-    for cluster, member in enumerate(members):
-        _, failures, at_risk, _ = kernels.tally(
-            problem.rows, member, parameters.coefficients[cluster]
-        )
+    tallies = parted.tallies(problem.rows, members, parameters.coefficients)
+    for cluster, (failures, at_risk) in enumerate(tallies):
         guide = kernels.guide_hazard(features, failures, at_risk, parameters.guide[cluster].copy())
         chosen.append(grid.choose_bandwidth(problem.kernel, failures, guide * at_risk))
     return np.array(chosen)
@@ -190,16 +186,13 @@ def partial_likelihood(rows: Rows, parameters: Parameters) -> float:
     clusters. Giving each cell one free factor, common to all clusters, removes that gain.
     """
     rows = grid.evenly_spread(rows)
-    members, likelihood = kernels.expect(rows, parameters)
+    members, likelihood = parted.expect(rows, parameters)
     seen, due = (table.sum(axis=0) for table in _seen_and_due(rows, parameters, members))
     return likelihood + float(np.sum(xlogy(seen, seen / (due + kernels.TINY)) - seen + due))
 
 
 def _seen_and_due(rows: Rows, parameters: Parameters, members: Floats) -> tuple[Floats, Floats]:
     """Each cluster's failures in each cell, and those that its hazard leads one to expect."""
-    tallies = [
-        kernels.tally(rows, member, coefficients)[1:3]
-        for member, coefficients in zip(members, parameters.coefficients, strict=True)
-    ]
+    tallies = parted.tallies(rows, members, parameters.coefficients)
     failures, at_risk = np.array(tallies).transpose(1, 0, 2)
     return failures, parameters.hazard * at_risk

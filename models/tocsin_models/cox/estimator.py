@@ -3,7 +3,6 @@
 import warnings
 from concurrent.futures import Executor
 from dataclasses import asdict, fields
-from functools import partial
 from numbers import Integral
 from typing import Any, Self
 
@@ -21,7 +20,7 @@ from tocsin_models.cox.curves import Curves
 from tocsin_models.cox.fitting import Options, Result, fit_sorted
 from tocsin_models.cox.inputs import Column, Encoding
 from tocsin_models.errors import DataError
-from tocsin_models.tasks import Progress, run_tasks
+from tocsin_models.tasks import Progress, team
 
 _STORED_ARRAYS = ("labels_", "standard_errors_", "weight_errors_", "bandwidths_")
 _STORED_VALUES = ("log_likelihood_", "n_dropped_", "n_iter_", "converged_")
@@ -119,16 +118,15 @@ class CoxMixture(BaseEstimator):  # type: ignore[misc]
             columns = {name: Column(c.values[complete], c.levels) for name, c in columns.items()}
             time, flags = time[complete], flags[complete]
         _check_outcomes(time, flags, len(complete))
-        encoding = Encoding.learn(columns)
-        design = encoding.apply(columns)
-        inputs.check_independent(design, encoding.names)
-        order = inputs.canonical_order(design, time, flags)
-        design, time, flags = design.take(order, axis=0), time[order], flags[order]
-        seed = int(check_random_state(self.random_state).randint(2**31))
-        runner = partial(run_tasks, n_jobs=self.n_jobs, executor=executor, progress=progress)
-        result = fit_sorted((design, time / time[-1], flags), options, seed, runner)
-
-        self._keep(result, encoding, design, time)
+        with team(self.n_jobs, executor, progress) as run:
+            encoding = Encoding.learn(columns)
+            design = encoding.apply(columns)
+            inputs.check_independent(design, encoding.names)
+            order = inputs.canonical_order(design, time, flags)
+            design, time, flags = design.take(order, axis=0), time[order], flags[order]
+            seed = int(check_random_state(self.random_state).randint(2**31))
+            result = fit_sorted((design, time / time[-1], flags), options, seed, run)
+            self._keep(result, encoding, design, time)
         members, self.log_likelihood_ = self._curves.posterior(design, time, flags)
         self.labels_ = np.full(len(complete), -1)
         self.labels_[np.flatnonzero(complete)[order]] = members.argmax(axis=0)

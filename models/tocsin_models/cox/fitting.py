@@ -1,9 +1,8 @@
 """From encoded rows in order of time to the chosen fit and its standard errors."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from tocsin_models.cox.inference import standard_errors
 from tocsin_models.cox.kernels import Parameters
 from tocsin_models.cox.single import fit_cox
 from tocsin_models.errors import DataError
+from tocsin_models.tasks import Runner, side_by_side
 
 # "auto" tries a number of clusters only if each could have this many failures a parameter.
 FAILURES_A_PARAMETER = 2
@@ -84,7 +84,7 @@ class Result(NamedTuple):
 
 
 def fit_sorted(
-    data: tuple[Floats, Floats, Floats], options: Options, seed: int, run_tasks: Callable[..., Any]
+    data: tuple[Floats, Floats, Floats], options: Options, seed: int, runner: Runner
 ) -> Result:
     """Fit (design, time, failed), whose times rise to 1."""
     design, time, failed = data
@@ -98,7 +98,7 @@ def fit_sorted(
     plain = fit_cox(design, time, failed)
     fits = {1: em.one_cluster(problem, plain.coefficients)}
     if mixed := [size for size in sizes if size > 1]:
-        fits |= search.fit_candidates(problem, mixed, options.n_init, seed, run_tasks)
+        fits |= search.fit_candidates(problem, mixed, options.n_init, seed, runner)
     indices = {
         size: {"evidence": search.evidence(fits[size], fits[1], failures)}
         | validity_indices(problem, fits[size])
@@ -130,8 +130,9 @@ def fit_sorted(
 
 
 def _mean_lifetimes(problem: em.Problem, parameters: Parameters) -> list[float]:
-    lifetimes = []
-    for coefficients, hazard in zip(parameters.coefficients, parameters.hazard, strict=True):
+    def mean_lifetime(cluster: int) -> float:
+        coefficients, hazard = parameters.coefficients[cluster], parameters.hazard[cluster]
         predictor = kernels.linear_predictor(problem.rows.covariates, coefficients)
-        lifetimes.append(float(lifetime_moments(problem.edges, hazard, predictor)[0].mean()))
-    return lifetimes
+        return float(lifetime_moments(problem.edges, hazard, predictor)[0].mean())
+
+    return side_by_side(mean_lifetime, range(len(parameters.weights)))

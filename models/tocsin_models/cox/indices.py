@@ -8,6 +8,7 @@ from scipy.special import gammainc, xlogy
 from tocsin_models.arrays import Floats
 from tocsin_models.cox import kernels
 from tocsin_models.cox.em import Mixture, Problem
+from tocsin_models.tasks import side_by_side
 
 PAPER_INDICES = ("VaRmS", "VsRmS", "VaRaS", "VsRaS", "PC", "NPC", "PE", "NPE", "AIC", "BIC")
 HIGHER_IS_BETTER = ("PC", "NPC")
@@ -56,14 +57,15 @@ def validity_indices(problem: Problem, mixture: Mixture) -> dict[str, float | No
 def _residual_indices(problem: Problem, mixture: Mixture) -> dict[str, float]:
     rows, parameters = problem.rows, mixture.run.parameters
     time = problem.edges[rows.cell] + rows.exposure
-    means, absolute, squared = [], 0.0, 0.0
-    for cluster, member in enumerate(mixture.run.members):
+
+    def residuals(cluster: int) -> tuple[Floats, float, float]:
         predictor = kernels.linear_predictor(rows.covariates, parameters.coefficients[cluster])
         mean, variance = lifetime_moments(problem.edges, parameters.hazard[cluster], predictor)
-        residual = np.abs(time - mean) / np.sqrt(variance)
-        absolute += float(member @ residual)
-        squared += float(member @ residual**2)
-        means.append(mean)
+        residual, member = np.abs(time - mean) / np.sqrt(variance), mixture.run.members[cluster]
+        return mean, float(member @ residual), float(member @ residual**2)
+
+    means, *sums = zip(*side_by_side(residuals, range(len(parameters.weights))), strict=True)
+    absolute, squared = map(sum, sums)
     gaps = (np.abs(first - second) for first, second in combinations(means, 2))
     separations = np.array([(gap.sum(), gap @ gap) for gap in gaps]) + 1e-12
     average, least = separations.mean(axis=0).tolist(), separations.min(axis=0).tolist()

@@ -1,12 +1,11 @@
 """Standard errors of a mixture that allow for unknown membership and unknown hazards."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from tocsin_models.arrays import Floats
 from tocsin_models.cox import grid, kernels
 from tocsin_models.cox.em import GUIDE_FREEDOM, Problem, Run
+from tocsin_models.tasks import even_slices, summed
 
 CHUNK_ROWS = 4096
 
@@ -19,7 +18,7 @@ def standard_errors(problem: Problem, run: Run, freedom: Floats) -> tuple[Floats
     """
     weights, coefficients = run.parameters.weights, run.parameters.coefficients
     bases = [_hazard_basis(problem.edges, float(parameters)) for parameters in freedom]
-    information = sum(scores.T @ scores for scores in _scores(problem, run, bases))
+    information = _information(problem, run, bases)
     clusters, count = len(weights), coefficients.size
     ridge = np.full(count + clusters + sum(basis.shape[1] for basis in bases), kernels.GUIDE_RIDGE)
     ridge[:count] = kernels.COEFFICIENT_RIDGE
@@ -39,8 +38,8 @@ def _hazard_basis(edges: Floats, freedom: float) -> Floats:
     return np.column_stack([grid.guide_features(edges), shapes])
 
 
-def _scores(problem: Problem, run: Run, bases: list[Floats]) -> Iterator[Floats]:
-    """Each unit's gradient in the coefficients, the weights' log odds and the log hazards."""
+def _information(problem: Problem, run: Run, bases: list[Floats]) -> Floats:
+    """From each unit's gradient in the coefficients, the weights' log odds and the log hazards."""
     rows, parameters = problem.rows, run.parameters
     slopes = [
         basis * hazard[:, None] for basis, hazard in zip(bases, parameters.hazard, strict=True)
@@ -48,8 +47,8 @@ def _scores(problem: Problem, run: Run, bases: list[Floats]) -> Iterator[Floats]
     earlier = [np.zeros_like(slope) for slope in slopes]
     for slope, total in zip(slopes, earlier, strict=True):
         np.cumsum((slope * rows.widths[:, None])[:-1], axis=0, out=total[1:])
-    for start in range(0, len(rows.failed), CHUNK_ROWS):
-        chunk = slice(start, start + CHUNK_ROWS)
+
+    def of_chunk(chunk: slice) -> Floats:
         covariates, cell, members = rows.covariates[chunk], rows.cell[chunk], run.members[:, chunk]
         effects, shapes = [], []
         for cluster, member in enumerate(members):
@@ -61,4 +60,7 @@ def _scores(problem: Problem, run: Run, bases: list[Floats]) -> Iterator[Floats]
             # The tents sum to 1, so their scores sum to the martingale residual.
             effects.append(covariates * shape[:, 2:].sum(axis=1, keepdims=True))
             shapes.append(shape)
-        yield np.column_stack([*effects, members.T - parameters.weights, *shapes])
+        scores = np.column_stack([*effects, members.T - parameters.weights, *shapes])
+        return np.asarray(scores.T @ scores)
+
+    return summed(of_chunk, even_slices(len(rows.failed), CHUNK_ROWS))

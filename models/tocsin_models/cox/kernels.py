@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tocsin_models.arrays import Floats, Ints
+from tocsin_models.arrays import Bools, Floats, Ints
 from tocsin_models.jit import kernel
 
 # Keeps exp() and its sums finite when a covariate orders the failures perfectly.
@@ -19,6 +19,8 @@ COEFFICIENT_RIDGE = 1 / 9
 GUIDE_RIDGE = 1 / 100
 MIN_HAZARD = 1e-100
 TINY = 1e-250
+# A plain 0 would make numba compile a second version for that literal.
+_NO_MOMENTS = np.int64(0)
 
 
 class Rows(NamedTuple):
@@ -29,6 +31,20 @@ class Rows(NamedTuple):
     cell: Ints  # where each unit left
     exposure: Floats  # how long it stayed in that cell
     widths: Floats  # of the cells
+
+    def take(self, units: Bools | slice) -> "Rows":
+        columns = self.covariates[units], self.failed[units], self.cell[units], self.exposure[units]
+        return Rows(*columns, self.widths)
+
+
+class Tally(NamedTuple):
+    """Of one cluster. All but `risk` add up over the parts of the rows."""
+
+    predicted: float  # the sum of the failures' linear predictors
+    failures: Floats  # in each cell
+    at_risk: Floats  # the exposure in each cell, weighted by risk
+    moments: Floats  # the same, times each covariate
+    risk: Floats  # of each unit
 
 
 class Parameters(NamedTuple):
@@ -59,25 +75,53 @@ def linear_predictor(covariates: Floats, coefficients: Floats) -> Floats:
 
 
 @kernel
-def tally(rows: Rows, member: Floats, coefficients: Floats) -> tuple[float, Floats, Floats, Floats]:
-    """The log partial likelihood, each cell's failures and exposure, and each unit's risk."""
+def sum_cells(rows: Rows, member: Floats, coefficients: Floats, columns: int | np.int64) -> Tally:
+    """One pass, with that many columns of `moments`."""
     risk = linear_predictor(rows.covariates, coefficients)
-    failures = np.zeros(len(rows.widths))
-    at_risk = np.zeros(len(rows.widths))
-    value = survivors = 0.0
+    failures, at_risk = np.zeros(len(rows.widths)), np.zeros(len(rows.widths))
+    moments, staying = np.zeros((len(rows.widths), columns)), np.zeros(columns)
+    predicted = survivors = 0.0
     row = len(risk) - 1
     for cell in range(len(rows.widths) - 1, -1, -1):
         count, exposure = 0.0, survivors * rows.widths[cell]
+        for column in range(columns):
+            moments[cell, column] = staying[column] * rows.widths[cell]
         while row >= 0 and rows.cell[row] == cell:
             count += member[row] * rows.failed[row]
-            value += member[row] * rows.failed[row] * risk[row]
-            risk[row] = member[row] * np.exp(risk[row])
-            exposure += risk[row] * rows.exposure[row]
-            survivors += risk[row]
+            predicted += member[row] * rows.failed[row] * risk[row]
+            own, stay = member[row] * np.exp(risk[row]), rows.exposure[row]
+            risk[row], exposure, survivors = own, exposure + own * stay, survivors + own
+            for column in range(columns):
+                weighted = own * rows.covariates[row, column]
+                moments[cell, column] += weighted * stay
+                staying[column] += weighted
             row -= 1
         failures[cell], at_risk[cell] = count, exposure + TINY
-        value -= count * np.log(at_risk[cell])
-    return value, failures, at_risk, risk
+    return Tally(predicted, failures, at_risk, moments, risk)
+
+
+@kernel
+def tally(rows: Rows, member: Floats, coefficients: Floats) -> tuple[Floats, Floats]:
+    """Each cell's failures and exposure."""
+    sums = sum_cells(rows, member, coefficients, _NO_MOMENTS)
+    return sums.failures, sums.at_risk
+
+
+@kernel
+def height(sums: Tally, coefficients: Floats, ridge: float) -> float:
+    """The penalised log partial likelihood."""
+    value = sums.predicted
+    for cell in range(len(sums.failures)):
+        value -= sums.failures[cell] * np.log(sums.at_risk[cell])
+    for coefficient in coefficients:
+        value -= ridge * coefficient**2 / 2
+    return value
+
+
+@kernel
+def no_lower(after: float, before: float) -> bool:
+    """Whether a step has kept its height, rounding aside."""
+    return after >= before - 1e-11 * abs(before)
 
 
 @kernel
@@ -89,30 +133,13 @@ def _add_outer(lower: Floats, scale: float, vectors: Floats, row: int) -> None:
 
 
 @kernel
-def derivatives(
-    rows: Rows, member: Floats, coefficients: Floats, ridge: float
-) -> tuple[float, Floats, Floats]:
-    """The penalised log partial likelihood, its gradient and its information, in two passes."""
-    value, failures, at_risk, risk = tally(rows, member, coefficients)
-    size = len(coefficients)
+def sum_rows(rows: Rows, member: Floats, risk: Floats, sums: Tally) -> tuple[Floats, Floats]:
+    """These rows' part of the gradient and of the information, given the tally of all rows."""
+    size = rows.covariates.shape[1]
     gradient, information = np.zeros(size), np.zeros((size, size))
-    survivors, mean = np.zeros(size), np.zeros((1, size))
-    row = len(risk) - 1
-    for cell in range(len(failures) - 1, -1, -1):
-        for column in range(size):
-            mean[0, column] = survivors[column] * rows.widths[cell]
-        while row >= 0 and rows.cell[row] == cell:
-            for column in range(size):
-                weighted = risk[row] * rows.covariates[row, column]
-                mean[0, column] += weighted * rows.exposure[row]
-                survivors[column] += weighted
-            row -= 1
-        for column in range(size):
-            mean[0, column] /= at_risk[cell]
-        _add_outer(information, -failures[cell], mean, 0)
     cumulative, row = 0.0, 0
-    for cell in range(len(failures)):
-        hazard = failures[cell] / at_risk[cell]
+    for cell in range(len(rows.widths)):
+        hazard = sums.failures[cell] / sums.at_risk[cell]
         while row < len(risk) and rows.cell[row] == cell:
             expected = risk[row] * (cumulative + hazard * rows.exposure[row])
             residual = member[row] * rows.failed[row] - expected
@@ -121,13 +148,35 @@ def derivatives(
             _add_outer(information, expected, rows.covariates, row)
             row += 1
         cumulative += hazard * rows.widths[cell]
-    for first in range(size):
-        value -= ridge * coefficients[first] ** 2 / 2
+    return gradient, information
+
+
+@kernel
+def complete(
+    gradient: Floats, information: Floats, sums: Tally, coefficients: Floats, ridge: float
+) -> None:
+    """Add the cells' part and the prior's to what `sum_rows` gave, in place."""
+    mean = np.empty((1, len(gradient)))
+    for cell in range(len(sums.failures)):
+        for column in range(len(gradient)):
+            mean[0, column] = sums.moments[cell, column] / sums.at_risk[cell]
+        _add_outer(information, -sums.failures[cell], mean, 0)
+    for first in range(len(gradient)):
         gradient[first] -= ridge * coefficients[first]
         information[first, first] += ridge
         for second in range(first):
             information[second, first] = information[first, second]
-    return value, gradient, information
+
+
+@kernel
+def derivatives(
+    rows: Rows, member: Floats, coefficients: Floats, ridge: float
+) -> tuple[float, Floats, Floats]:
+    """The penalised log partial likelihood, its gradient and its information, in two passes."""
+    sums = sum_cells(rows, member, coefficients, len(coefficients))
+    gradient, information = sum_rows(rows, member, sums.risk, sums)
+    complete(gradient, information, sums, coefficients, ridge)
+    return height(sums, coefficients, ridge), gradient, information
 
 
 @kernel
@@ -139,14 +188,12 @@ def newton_step(
     step = np.linalg.solve(information, gradient)
     start = coefficients.copy()
     for halvings in range(31):
-        penalty = 0.0
         for column in range(len(step)):
             coefficients[column] = start[column] + step[column] * 0.5**halvings
-            penalty += ridge * coefficients[column] ** 2 / 2
-        after, failures, at_risk, _ = tally(rows, member, coefficients)
-        if after - penalty >= before - 1e-11 * abs(before):
+        sums = sum_cells(rows, member, coefficients, _NO_MOMENTS)
+        if no_lower(height(sums, coefficients, ridge), before):
             break
-    return failures, at_risk
+    return sums.failures, sums.at_risk
 
 
 @kernel

@@ -1,16 +1,16 @@
 """The best fit for each number of clusters, and the choice among them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from tocsin_models.cox import em, grid
 from tocsin_models.cox.em import Mixture, Problem
 from tocsin_models.cox.indices import HIGHER_IS_BETTER
-from tocsin_models.cox.kernels import Parameters, Rows
+from tocsin_models.cox.kernels import Parameters
 from tocsin_models.cox.starts import first_members
+from tocsin_models.tasks import Runner
 
 # Starts are compared after a short run on a sample that holds about this many failures.
 PILOT_FAILURES = 2500
@@ -26,15 +26,16 @@ Indices = dict[str, float | None]
 
 
 def fit_candidates(
-    problem: Problem, sizes: Sequence[int], starts: int, seed: int, run_tasks: Callable[..., Any]
+    problem: Problem, sizes: Sequence[int], starts: int, seed: int, run: Runner
 ) -> dict[int, Mixture]:
     """Try the starts as parametric mixtures, and finish the best of each size with smoothing."""
     pilot = _pilot(problem, seed)
     trials = [(pilot, size, number, seed) for size in sizes for number in range(starts)]
-    tried = run_tasks(_try_start, trials, stage="starts")
+    tried = run(_try_start, trials, stage="starts")
     best = {len(found.weights): found for _, found in sorted(tried, key=lambda pair: pair[0])}
-    finished = run_tasks(_finish, [(problem, best[size]) for size in sizes], stage="fits")
-    return dict(zip(sizes, finished, strict=True))
+    slowest_first = sorted(sizes, reverse=True)
+    finished = run(_finish, [(problem, best[size]) for size in slowest_first], stage="fits")
+    return dict(zip(slowest_first, finished, strict=True))
 
 
 def _pilot(problem: Problem, seed: int) -> Problem:
@@ -43,8 +44,7 @@ def _pilot(problem: Problem, seed: int) -> Problem:
     if share >= 1:
         return problem
     kept = np.random.default_rng(seed).random(len(rows.failed)) < share
-    columns = (rows.covariates[kept], rows.failed[kept], rows.cell[kept], rows.exposure[kept])
-    return replace(problem, rows=Rows(*columns, rows.widths))
+    return replace(problem, rows=rows.take(kept))
 
 
 def _try_start(task: tuple[Problem, int, int, int]) -> tuple[float, Parameters]:

@@ -12,12 +12,12 @@ from tocsin_models.dmhp.basis import Basis, ExponentialBasis, GaussianBasis
 from tocsin_models.dmhp.cycle import Cycle
 from tocsin_models.dmhp.design import build_design, take_units
 from tocsin_models.dmhp.evidence import standing
-from tocsin_models.dmhp.nested_em import Effort, fit_pooled
+from tocsin_models.dmhp.nested_em import Effort, Fit, fit_pooled
 from tocsin_models.dmhp.priors import price
-from tocsin_models.dmhp.search import Runner
 from tocsin_models.dmhp.stamps import Rounding
 from tocsin_models.dmhp.steps import pose
 from tocsin_models.sequences import Sequences
+from tocsin_models.tasks import Runner, side_by_side
 
 _SAMPLE_EVENTS = 30_000
 # Scaling a sample's gain up by more than its inverse would pick large bases by chance.
@@ -157,8 +157,10 @@ class BasisChoice:
 def _criterion(
     samples: list[Sequences], cycle: Cycle | None, time_scale: float, n_units: int, basis: Basis
 ) -> float:
-    designs = (build_design(sample, basis, cycle, time_scale) for sample in samples)
-    fits = [fit_pooled(pose(design), _EFFORT) for design in designs]
+    def fit_sample(sample: Sequences) -> Fit:
+        return fit_pooled(pose(build_design(sample, basis, cycle, time_scale)), _EFFORT)
+
+    fits = side_by_side(fit_sample, samples)
     counts = [standing(fit.mixture) for fit in fits]
     # The mixture's clusters lean on each other, so only one set of coefficients costs in full.
     cost = max(counts) * (price(n_units) - 1) + sum(counts)

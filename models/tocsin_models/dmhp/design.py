@@ -8,8 +8,8 @@ function.
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain
-from typing import Any, NamedTuple
+from itertools import chain, pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,24 +17,17 @@ from numpy.typing import NDArray
 from tocsin_models.arrays import Bools, Floats, Ints
 from tocsin_models.dmhp.basis import Basis
 from tocsin_models.dmhp.cycle import Cycle
+from tocsin_models.dmhp.kernels import Block, Singles
 from tocsin_models.dmhp.parts import Holder, Parts, Result
 from tocsin_models.sequences import Sequences
+from tocsin_models.tasks import even_slices, side_by_side
 
-Singles = NDArray[np.float32]
-
-# Numbers in the terms of one run of units: few enough for a block's arithmetic to stay in cache.
-_RUN_SIZE = 1_000_000
+# Numbers in the terms of a block, with five types: few enough for its arithmetic to stay in cache.
+_RUN_SIZE = 600_000
 _NEGLIGIBLE = 1e-9
 
-
-class Block(NamedTuple):
-    """Events of one type, unit after unit."""
-
-    type: int
-    terms: Singles  # (term, event)
-    units: Ints
-    counts: Ints  # events of each of `units`
-    firsts: Ints  # where each one's events begin
+# One type's terms (term, event), and the unit of each event.
+_OfType = tuple[Singles, NDArray[Any]]
 
 
 @dataclass(frozen=True)
@@ -49,6 +42,10 @@ class Design:
     def n_types(self) -> int:
         return int(self.cycle_surplus.shape[1])
 
+    @property
+    def block_events(self) -> int:
+        return _block_events((self.exposures.shape[1] - 1) // self.n_types)
+
     def __len__(self) -> int:
         return len(self.counts)
 
@@ -60,21 +57,36 @@ class Design:
 
     def subset(self, chosen: Bools) -> "Design":
         """The design of the chosen units alone, all of it in this process."""
-        thinned = list(chain(*self.each(_thinned, np.stack([chosen, np.cumsum(chosen) - 1]))))
-        blocks = []
-        for kind in range(self.n_types):
-            blocks += _joined([block for block in thinned if block.type == kind])
+        before: Ints = np.cumsum(chosen) - chosen
+        thinned = list(chain(*self.each(_thinned, np.stack([chosen, before]))))
+        events = np.array([len(block.owners) for block in thinned])
+        groups = _groups(np.cumsum(events) - events, events.sum(), self.block_events)
+        blocks = side_by_side(self._joined, [[thinned[at] for at in run] for run in _runs(groups)])
         return Design(
             blocks, self.exposures[chosen], self.cycle_surplus[chosen], self.counts[chosen]
         )
+
+    def _joined(self, blocks: list[Block]) -> Block:
+        """Consecutive blocks as one."""
+        first, types = blocks[0].first, []
+        for parts in zip(*map(self.by_type, blocks), strict=True):
+            terms, owners = zip(*parts, strict=True)
+            shifted = [own + block.first - first for own, block in zip(owners, blocks, strict=True)]
+            types.append((np.hstack(terms), np.concatenate(shifted)))
+        return _block(first, blocks[-1].stop, types)
+
+    def by_type(self, block: Block) -> Iterator[_OfType]:
+        """Views of each type's terms, and their units counted from the block's first."""
+        size = self.exposures.shape[1]
+        for first, stop in pairwise(block.edges.tolist()):
+            terms = block.terms[first * size : stop * size].reshape(size, stop - first)
+            yield terms, block.owners[first:stop]
 
     def type_counts(self) -> Floats:
         """The number of events of each type."""
         if self.parts:
             return np.asarray(sum(self.parts.each(Design.type_counts)))
-        types = [block.type for block in self.blocks]
-        sizes = [block.terms.shape[1] for block in self.blocks]
-        return np.bincount(np.array(types, dtype=np.int64), sizes, self.n_types).astype(np.float64)
+        return np.asarray(sum(np.diff(block.edges) for block in self.blocks), dtype=np.float64)
 
 
 def build_design(
@@ -85,8 +97,8 @@ def build_design(
     exposures = np.empty((len(sequences), 1 + n_types * basis.size))
     exposures[:, 0] = sequences.durations / time_scale
     surplus = np.zeros((len(sequences), n_types))
-    blocks = []
-    for units in _runs(sequences.offsets, _RUN_SIZE // (1 + 5 * basis.size)):
+
+    def build(units: Ints) -> Block:
         run = take_units(sequences, units)
         owners = run.owners
         exposures[units, 1:] = _triggered_exposures(run, basis)
@@ -98,11 +110,12 @@ def build_design(
             surplus[units] = cycle.exposures(run) / time_scale - exposures[units, :1]
         # Squared, the far tails would become subnormal numbers, which are slow.
         terms *= terms > _NEGLIGIBLE
-        for kind in np.unique(run.types):
-            rows = np.flatnonzero(run.types == kind)
-            present, counts = np.unique(units[owners[rows]], return_counts=True)
-            blocks.append(_block(int(kind), terms[rows].T, present, counts))
-    return Design(blocks, exposures, surplus, sequences.counts)
+        rows = (np.flatnonzero(run.types == kind) for kind in range(n_types))
+        types = [(terms[own].T, owners[own]) for own in rows]
+        return _block(int(units[0]), int(units[-1]) + 1, types)
+
+    runs = _runs(_groups(sequences.offsets[:-1], len(sequences.times), _block_events(basis.size)))
+    return Design(side_by_side(build, runs), exposures, surplus, sequences.counts)
 
 
 def spread_design(
@@ -110,7 +123,7 @@ def spread_design(
 ) -> Design:
     """As `build_design`, but held in parts by the cluster if it is larger than one part."""
     event_bytes = np.dtype(np.float32).itemsize * (1 + len(sequences.type_names) * basis.size)
-    runs = list(_runs(sequences.offsets, max(holder.part_bytes // event_bytes, 1)))
+    runs = _runs(sequences.offsets[:-1] // max(holder.part_bytes // event_bytes, 1))
     if len(runs) == 1:
         return build_design(sequences, basis, cycle, time_scale)
     build = partial(build_design, basis=basis, cycle=cycle, time_scale=time_scale)
@@ -136,10 +149,19 @@ def take_units(sequences: Sequences, units: Ints) -> Sequences:
     )
 
 
-def _runs(offsets: Ints, events: int) -> Iterator[Ints]:
-    """Consecutive units with about that many events between them."""
-    cuts = np.flatnonzero(np.diff(offsets[:-1] // events)) + 1
-    yield from np.split(np.arange(len(offsets) - 1), cuts)
+def _block_events(functions: int) -> int:
+    return _RUN_SIZE // (1 + 5 * functions)
+
+
+def _groups(offsets: Ints, events: int, most: int) -> Ints:
+    """For each offset, which of some even pieces of the events it lies in."""
+    starts = [piece.start for piece in even_slices(events, most)]
+    return np.searchsorted(starts, offsets, side="right")
+
+
+def _runs(groups: Ints) -> list[Ints]:
+    """The places of each stretch of equal values."""
+    return np.split(np.arange(len(groups)), np.flatnonzero(np.diff(groups)) + 1)
 
 
 def _triggered_exposures(run: Sequences, basis: Basis) -> Floats:
@@ -150,8 +172,10 @@ def _triggered_exposures(run: Sequences, basis: Basis) -> Floats:
     return np.stack(sums, axis=1).reshape(len(run), -1).astype(np.float64)
 
 
-def _block(kind: int, terms: Singles, units: Ints, counts: Ints) -> Block:
-    return Block(kind, np.ascontiguousarray(terms), units, counts, np.cumsum(counts) - counts)
+def _block(first: int, stop: int, types: list[_OfType]) -> Block:
+    edges = np.cumsum([0, *(len(owners) for _, owners in types)])
+    owners = np.concatenate([owners for _, owners in types]).astype(np.int32)
+    return Block(first, stop, edges, owners, np.concatenate([terms.ravel() for terms, _ in types]))
 
 
 def _by_unit(design: Design) -> tuple[Floats, Floats]:
@@ -159,31 +183,14 @@ def _by_unit(design: Design) -> tuple[Floats, Floats]:
 
 
 def _thinned(design: Design, choice: Ints) -> list[Block]:
-    """`choice` has two rows: whether each unit is kept, and its new number."""
-    chosen = choice[0].astype(bool)
-    return [_block_subset(block, chosen, choice[1]) for block in design.blocks]
+    """`choice` has two rows: whether each unit is kept, and how many before it are."""
 
+    def thin(block: Block) -> Block:
+        chosen, before = choice[:, block.first : block.stop]
+        types = []
+        for terms, owners in design.by_type(block):
+            kept = chosen[owners] > 0
+            types.append((terms.compress(kept, axis=1), before[owners[kept]] - before[0]))
+        return _block(int(before[0]), int(before[-1] + chosen[-1]), types)
 
-def _block_subset(block: Block, chosen: Bools, renumbered: Ints) -> Block:
-    kept = chosen[block.units]
-    terms = np.compress(np.repeat(kept, block.counts), block.terms, axis=1)
-    return _block(block.type, terms, renumbered[block.units[kept]], block.counts[kept])
-
-
-def _joined(parts: list[Block]) -> list[Block]:
-    """One type's thinned blocks, put together again so that each is worth its overhead."""
-    groups: dict[int, list[Block]] = {}
-    size = 0
-    for part in parts:
-        if part.terms.size:
-            groups.setdefault(5 * size // _RUN_SIZE, []).append(part)
-            size += part.terms.size
-    return [
-        _block(
-            group[0].type,
-            np.concatenate([part.terms for part in group], axis=1),
-            np.concatenate([part.units for part in group]),
-            np.concatenate([part.counts for part in group]),
-        )
-        for group in groups.values()
-    ]
+    return [block for block in side_by_side(thin, design.blocks) if block.stop > block.first]

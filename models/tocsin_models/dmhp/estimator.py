@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import asdict, replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -13,7 +12,6 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
-from threadpoolctl import threadpool_limits
 
 from tocsin_models.arrays import Bools, Floats, Ints
 from tocsin_models.dmhp.basis import Basis, ExponentialBasis, GaussianBasis
@@ -26,7 +24,7 @@ from tocsin_models.dmhp.priors import SMALLEST_COEFFICIENT
 from tocsin_models.dmhp.steps import Mixture, expect, mixed_log_likelihood
 from tocsin_models.errors import DataError
 from tocsin_models.sequences import Sequences, as_sequences
-from tocsin_models.tasks import Progress, run_tasks
+from tocsin_models.tasks import Progress, team
 
 _MOST_TYPES = 100
 
@@ -105,10 +103,8 @@ class DMHP(BaseEstimator):  # type: ignore[misc]
         options = plain_parameters(self.get_params())
         sequences = _observed(events, observation)
         _check_fittable(sequences, options["n_clusters"])
-        run = partial(run_tasks, n_jobs=self.n_jobs, executor=executor, progress=progress)
         holder = executor if isinstance(executor, Holder) else None
-        # The products are too small to gain from threads of their own.
-        with threadpool_limits(1, user_api="blas"):
+        with team(self.n_jobs, executor, progress) as run:
             self._adopt(learn(sequences, options, run, holder), sequences)
         self._warn_of_doubts()
         return self
@@ -179,6 +175,14 @@ class DMHP(BaseEstimator):  # type: ignore[misc]
         )
         model._mixture = Mixture(coefficients, support, sizes, bool(mixture["equal_weights"]))
         model.types_, model.keys_ = list(state["types"]), list(state["keys"])
+        # Compiled code trusts these shapes.
+        shape = sizes.size, len(model.types_), 1 + len(model.types_) * model._basis.size
+        if (
+            sizes.ndim != 1
+            or not coefficients.size
+            or {coefficients.shape, support.shape} != {shape}
+        ):
+            raise DataError("the stored DMHP parameters do not fit together: fit the model again")
         model.memberships_ = np.array(state["memberships"], dtype=np.float64)
         model.log_likelihood_ = float(state["log_likelihood"])
         model.log_evidence_ = dict(state["log_evidence"])

@@ -5,10 +5,12 @@ from functools import partial
 import numpy as np
 
 from tocsin_models.arrays import Floats
-from tocsin_models.dmhp.design import Design, Singles
+from tocsin_models.dmhp.design import Design
+from tocsin_models.dmhp.kernels import Block, Singles, intensities_of
 from tocsin_models.dmhp.nested_em import Fit
 from tocsin_models.dmhp.priors import LIKENESS, price
-from tocsin_models.dmhp.steps import Mixture, Problem, intensities_of
+from tocsin_models.dmhp.steps import Mixture, Problem
+from tocsin_models.tasks import summed
 
 
 def standing(mixture: Mixture) -> float:
@@ -42,10 +44,14 @@ def log_evidence(problem: Problem, fit: Fit) -> float:
 
 def _information(design: Design, roots: Singles, coefficients: Floats) -> Floats:
     """Of each cluster and type. `roots` are those of the memberships."""
-    information = np.zeros((*coefficients.shape, coefficients.shape[-1]))
-    for block, intensity in zip(design.blocks, intensities_of(design, coefficients), strict=True):
-        weights = np.repeat(roots[:, block.units], block.counts, axis=1) / intensity
-        for cluster in range(len(coefficients)):
-            pulls = block.terms * weights[cluster]
-            information[cluster, block.type] += pulls @ pulls.T
-    return information
+
+    def of_block(block: Block) -> Floats:
+        information = np.zeros((*coefficients.shape, coefficients.shape[-1]))
+        weights = roots[:, block.first + block.owners] / intensities_of(block, coefficients)
+        for kind, (terms, _) in enumerate(design.by_type(block)):
+            for cluster, weight in enumerate(weights[:, block.edges[kind] : block.edges[kind + 1]]):
+                pulls = terms * weight
+                information[cluster, kind] = pulls @ pulls.T
+        return information
+
+    return summed(of_block, design.blocks)

@@ -13,10 +13,11 @@ from tocsin_models.dmhp.cycle import Cycle, find_cycle
 from tocsin_models.dmhp.design import build_design, spread_design
 from tocsin_models.dmhp.nested_em import Effort, Fit, climb, fit_from
 from tocsin_models.dmhp.parts import Holder
-from tocsin_models.dmhp.search import Runner, Search
+from tocsin_models.dmhp.search import Search
 from tocsin_models.dmhp.stamps import find_rounding
 from tocsin_models.dmhp.steps import flat_mixture, pose
 from tocsin_models.sequences import Sequences
+from tocsin_models.tasks import Runner
 
 
 class Learned(NamedTuple):
@@ -101,7 +102,7 @@ class _Learner:
             self.options["min_cluster_size"] if self.automatic else 1,
             self.random,
             # A design in parts cannot travel: each task is led from here, and uses all workers.
-            partial(self.run, executor=None, n_jobs=1) if design.parts else self.run,
+            partial(self.run, executor=None) if design.parts else self.run,
         )
 
     def first_fit(self, search: Search) -> Fit:

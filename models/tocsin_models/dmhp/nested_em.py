@@ -4,19 +4,17 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-import numpy as np
-
 from tocsin_models.arrays import Floats
 from tocsin_models.dmhp.allocation import MOST_INNER, allocate
-from tocsin_models.dmhp.priors import SMALLEST_COEFFICIENT, log_prior, price
+from tocsin_models.dmhp.priors import log_prior, price, pushed
 from tocsin_models.dmhp.steps import (
     Expectation,
     Mixture,
     Problem,
     expect,
     flat_mixture,
-    intensities_of,
     maximise,
+    pulls_under,
 )
 
 _QUIET_ITERATIONS = 3
@@ -74,7 +72,7 @@ def fit_from(problem: Problem, near: Mixture, memberships: Floats, effort: Effor
 
 def climb(problem: Problem, mixture: Mixture, effort: Effort) -> Fit:
     """Alternate E-steps and M-steps, with momentum for as long as it helps."""
-    tolerance = effort.tol * problem.design.counts.sum()
+    tolerance = effort.tol * int(problem.design.counts.sum())
     evaluate = partial(_evaluate, problem, effort.variance)
     state = evaluate(mixture)
     history: list[tuple[int, float]] = []
@@ -86,7 +84,8 @@ def climb(problem: Problem, mixture: Mixture, effort: Effort) -> Fit:
             mixture = _continue_while_better(
                 problem, evaluate, mixture, state.expectation.memberships
             )
-        reached = evaluate(_pushed(mixture, previous, streak / (streak + 3)))
+        ahead = pushed(mixture.coefficients, previous.coefficients, streak / (streak + 3))
+        reached = evaluate(mixture._replace(coefficients=ahead))
         if streak and reached.objective < state.objective - tolerance / 2:
             reached, streak = evaluate(mixture), 0
         gain = reached.objective - state.objective
@@ -114,15 +113,15 @@ def _evaluate(problem: Problem, variance: str, mixture: Mixture) -> _State:
 
 def _maximise(problem: Problem, state: _State, inner: int) -> Mixture:
     memberships = state.expectation.memberships
-    mixture = maximise(problem, state.mixture, memberships, state.expectation.intensities)
+    mixture = maximise(problem, state.mixture, memberships, state.expectation.pulls)
     for _ in range(inner - 1):
         mixture = _inner_iteration(problem, mixture, memberships)
     return mixture
 
 
 def _inner_iteration(problem: Problem, mixture: Mixture, memberships: Floats) -> Mixture:
-    intensities = intensities_of(problem.design, mixture.coefficients)
-    return maximise(problem, mixture, memberships, intensities)
+    pulls = pulls_under(problem.design, mixture.coefficients, memberships)
+    return maximise(problem, mixture, memberships, pulls)
 
 
 def _continue_while_better(
@@ -131,17 +130,9 @@ def _continue_while_better(
     """Open-loop control: try the old memberships against fresh ones, until the fresh ones win."""
     state = evaluate(mixture)
     for _ in range(MOST_INNER - 1):
-        stale = maximise(problem, state.mixture, memberships, state.expectation.intensities)
-        continued = evaluate(stale)
+        continued = evaluate(_inner_iteration(problem, state.mixture, memberships))
         refreshed = evaluate(_maximise(problem, state, 1))
         if refreshed.objective >= continued.objective:
             return refreshed.mixture
         state = continued
     return state.mixture
-
-
-def _pushed(mixture: Mixture, previous: Mixture, momentum: float) -> Mixture:
-    """Nesterov's step, taken in logarithms so that the coefficients stay positive."""
-    growth = np.clip(mixture.coefficients / previous.coefficients, 0.5, 2.0) ** momentum
-    coefficients = np.maximum(mixture.coefficients * growth, SMALLEST_COEFFICIENT)
-    return mixture._replace(coefficients=coefficients)

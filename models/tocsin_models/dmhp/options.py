@@ -46,8 +46,6 @@ def plain_parameters(given: dict[str, Any]) -> dict[str, Any]:
     _require(valid, "period", values, "a number above 0, 'auto' or None")
     _require(_is_positive(values["tol"]), "tol", values, "a number above 0")
     _require(seed is None or _is_whole(seed, 0), "random_state", values, "a whole number or None")
-    jobs = values["n_jobs"]
-    _require(jobs is None or _is_whole(jobs, -1), "n_jobs", values, "a whole number or None")
     if values["decays"] is not None:
         values["decays"] = decays = np.ravel(values["decays"]).tolist()
         valid = bool(decays) and all(map(_is_positive, decays))

@@ -5,10 +5,12 @@ penalty of `log_prior`, which each update here is sure not to worsen along with 
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from tocsin_models.arrays import Floats
+from tocsin_models.jit import kernel
 
 # Each cluster's coefficient is gamma-distributed about the mean of all clusters, with this shape.
 # It is the number of events that it takes to set one cluster apart.
@@ -20,6 +22,14 @@ SMALLEST_COEFFICIENT = 1e-7
 _SPARSITY_FLOOR = 0.05
 
 
+class Exposures(NamedTuple):
+    """How long the units were exposed to each cause."""
+
+    by_term: Floats  # (unit, term)
+    cycle_surplus: Floats  # (unit, type)
+    usual_rates: Floats  # of each type
+
+
 def price(n_units: int) -> float:
     """What BIC charges in log-likelihood for a parameter, with units as the observations.
 
@@ -28,32 +38,82 @@ def price(n_units: int) -> float:
     return max(math.log(n_units), 4.0) / 2
 
 
-def best_baselines(old: Floats, support: Floats, exposures: Floats, usual_rates: Floats) -> Floats:
-    """Under a Rayleigh prior, each is the positive root of a quadratic."""
+@kernel
+def _best_baseline(old: float, support: float, time: float, usual_rate: float) -> float:
+    """Under a Rayleigh prior, it is the positive root of a quadratic."""
     # A millionth of a usual gap keeps the rate of the briefest window within single precision.
-    events, exposures = support + 1, exposures + 1e-6
-    scale_squared = 2 / math.pi * old * (old + usual_rates)
-    return 2 * events / (exposures + np.sqrt(exposures**2 + 4 * events / scale_squared))
+    events, time = support + 1, time + 1e-6
+    scale_squared = 2 / math.pi * old * (old + usual_rate)
+    return 2 * events / (time + math.sqrt(time * time + 4 * events / scale_squared))
 
 
-def best_branching(old: Floats, support: Floats, exposures: Floats) -> Floats:
-    """Move the clusters (the first axis) together, then apart."""
-    branching = old
-    for _ in range(2):
-        shared = branching.mean(axis=0)
-        expected = (branching * exposures).sum(axis=0) + shared / (shared + _SPARSITY_FLOOR)
-        shared = np.maximum(shared * support.sum(axis=0) / expected, SMALLEST_COEFFICIENT / 2)
-        if len(old) == 1:
-            return np.asarray(shared[None])
-        pull = LIKENESS / shared + 1 / (len(old) * (shared + _SPARSITY_FLOOR))
-        branching = (support + LIKENESS) / (exposures + pull)
-    return branching
+@kernel
+def _improve_links(links: Floats, support: Floats, exposures: Floats, kind: int) -> None:
+    """Move the clusters' links into one type together, then apart, in place."""
+    clusters = len(links)
+    for term in range(1, links.shape[2]):
+        shared = caused = expected = 0.0
+        for cluster in range(clusters):
+            shared += links[cluster, kind, term] / clusters
+            caused += support[cluster, kind, term]
+            expected += links[cluster, kind, term] * exposures[cluster, term]
+        expected += shared / (shared + _SPARSITY_FLOOR)
+        shared = max(shared * caused / expected, SMALLEST_COEFFICIENT / 2)
+        pull = LIKENESS / shared + 1 / (clusters * (shared + _SPARSITY_FLOOR))
+        for cluster in range(clusters):
+            own = (support[cluster, kind, term] + LIKENESS) / (exposures[cluster, term] + pull)
+            links[cluster, kind, term] = shared if clusters == 1 else own
 
 
+@kernel
+def best_mixture(
+    old: Floats, pulls: Floats, memberships: Floats, units: Exposures
+) -> tuple[Floats, Floats, Floats]:
+    """The next coefficients, the events that each has caused, and the clusters' sizes."""
+    clusters, types, terms = old.shape
+    new, support, sizes = old.copy(), old * pulls, np.empty(clusters)
+    exposures, surplus = np.empty((clusters, terms)), np.empty((clusters, types))
+    for cluster in range(clusters):
+        np.dot(memberships[cluster], units.by_term, exposures[cluster])
+        np.dot(memberships[cluster], units.cycle_surplus, surplus[cluster])
+        sizes[cluster] = memberships[cluster].sum()
+    for kind in range(types):
+        for _ in range(2 if clusters > 1 else 1):
+            _improve_links(new, support, exposures, kind)
+        for cluster in range(clusters):
+            time = exposures[cluster, 0] + surplus[cluster, kind]
+            new[cluster, kind, 0] = _best_baseline(
+                old[cluster, kind, 0], support[cluster, kind, 0], time, units.usual_rates[kind]
+            )
+            for term in range(terms):
+                new[cluster, kind, term] = max(new[cluster, kind, term], SMALLEST_COEFFICIENT)
+    return new, support, sizes
+
+
+@kernel
+def pushed(coefficients: Floats, previous: Floats, momentum: float) -> Floats:
+    """Nesterov's step, taken in logarithms so that the coefficients stay positive."""
+    further, before = coefficients.flatten(), previous.ravel()
+    for place in range(len(further)):
+        growth = min(max(further[place] / before[place], 0.5), 2.0) ** momentum
+        further[place] = max(further[place] * growth, SMALLEST_COEFFICIENT)
+    return further.reshape(coefficients.shape)
+
+
+@kernel
 def log_prior(coefficients: Floats, usual_rates: Floats) -> float:
     """Up to a constant. The coefficients are indexed (cluster, type, term)."""
-    baselines, branching = coefficients[:, :, 0] / usual_rates, coefficients[:, :, 1:]
-    shared = branching.mean(axis=0)
-    rayleigh = np.log(baselines) - math.pi / 2 * np.log1p(baselines)
-    exponential = -np.log1p(shared / _SPARSITY_FLOOR)
-    return float(rayleigh.sum() + exponential.sum() + LIKENESS * np.log(branching / shared).sum())
+    clusters, types, terms = coefficients.shape
+    total = 0.0
+    for kind in range(types):
+        for cluster in range(clusters):
+            baseline = coefficients[cluster, kind, 0] / usual_rates[kind]
+            total += math.log(baseline) - math.pi / 2 * math.log1p(baseline)
+        for term in range(1, terms):
+            shared = 0.0
+            for cluster in range(clusters):
+                shared += coefficients[cluster, kind, term] / clusters
+            total -= math.log1p(shared / _SPARSITY_FLOOR)
+            for cluster in range(clusters if clusters > 1 else 0):
+                total += LIKENESS * math.log(coefficients[cluster, kind, term] / shared)
+    return total

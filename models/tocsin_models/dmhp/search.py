@@ -1,9 +1,8 @@
 """The search over partitions: restarts, splits, merges and pruning."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -12,22 +11,13 @@ from tocsin_models.dmhp.evidence import log_evidence
 from tocsin_models.dmhp.nested_em import Effort, Fit, climb, fit_from, fit_pooled
 from tocsin_models.dmhp.seeding import embed, first_memberships
 from tocsin_models.dmhp.steps import Mixture, Problem
-
-Result = TypeVar("Result")
+from tocsin_models.tasks import Runner
 
 # A move must gain this much log evidence: less is the slack of rough fits.
 _LEAST_GAIN = 2.0
 # A split is proposed on a sample of the cluster, with at least this many units and events.
 _SAMPLE_UNITS = 500
 _SAMPLE_EVENTS = 50_000
-
-
-class Runner(Protocol):
-    """`run_tasks`, already told where to run."""
-
-    def __call__(
-        self, work: Callable[[Any], Result], tasks: Sequence[Any], *, stage: str, **place: Any
-    ) -> list[Result]: ...
 
 
 @dataclass

@@ -6,8 +6,10 @@ from sklearn.cluster import kmeans_plusplus
 from sklearn.utils.extmath import randomized_svd
 
 from tocsin_models.arrays import Floats
-from tocsin_models.dmhp.design import Design, Singles
-from tocsin_models.dmhp.steps import Mixture, intensities_of
+from tocsin_models.dmhp.design import Design
+from tocsin_models.dmhp.kernels import Block, Singles, intensities_of
+from tocsin_models.dmhp.steps import Mixture
+from tocsin_models.tasks import side_by_side, summed
 
 _LLOYD_ITERATIONS = 20
 # The part of each unit's first membership that is spread over all clusters, so that none is empty.
@@ -27,11 +29,14 @@ def embed(design: Design, pooled: Mixture, dimensions: int) -> Floats:
         scores, information = _scores(design, pooled)
     # A coefficient held at zero has a score that pulls every unit the same way.
     shares = design.exposures / np.maximum(design.exposures.sum(axis=0), 1e-9)
-    for kind in range(design.n_types):
+
+    def whiten(kind: int) -> None:
         centred = scores[kind] - shares * scores[kind].sum(axis=0)
         ridge = 0.05 * np.diag(information[kind]) + 1
         values, vectors = np.linalg.eigh(information[kind] + np.diag(ridge))
         scores[kind] = centred @ (vectors / np.sqrt(values))
+
+    side_by_side(whiten, range(design.n_types))
     rows = scores.transpose(1, 0, 2).reshape(len(design), -1)
     # A score grows with the unit's events. Busy units should not pass for distant ones.
     rows /= (design.counts + design.counts.mean() + 1)[:, None]
@@ -55,10 +60,15 @@ def _scores(design: Design, pooled: Mixture) -> tuple[Singles, Floats]:
     n_terms = design.exposures.shape[1]
     scores = np.repeat(-design.exposures[None].astype(np.float32), design.n_types, axis=0)
     scores[:, :, 0] -= design.cycle_surplus.T
-    information = np.zeros((design.n_types, n_terms, n_terms))
-    intensities = intensities_of(design, pooled.coefficients)
-    for block, intensity in zip(design.blocks, intensities, strict=True):
-        pulls = block.terms / intensity
-        scores[block.type, block.units] += np.add.reduceat(pulls, block.firsts, axis=1).T
-        information[block.type] += pulls @ pulls.T
-    return scores, information
+
+    def add_scores(block: Block) -> Floats:
+        information = np.zeros((design.n_types, n_terms, n_terms))
+        intensities = np.split(intensities_of(block, pooled.coefficients)[0], block.edges[1:-1])
+        for kind, (terms, owners) in enumerate(design.by_type(block)):
+            pulls = terms / intensities[kind]
+            firsts = np.flatnonzero(np.diff(owners, prepend=-1))
+            scores[kind, block.first + owners[firsts]] += np.add.reduceat(pulls, firsts, axis=1).T
+            information[kind] = pulls @ pulls.T
+        return information
+
+    return scores, summed(add_scores, design.blocks)

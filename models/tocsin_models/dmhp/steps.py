@@ -1,14 +1,18 @@
-"""The E-step and the M-step (Xu and Zha, equations 6 to 8), as products of matrices."""
+"""The E-step and the M-step (Xu and Zha, equations 6 to 8)."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import digamma
+from scipy.special import digamma, logsumexp
 
 from tocsin_models.arrays import Bools, Floats, Ints
-from tocsin_models.dmhp import priors
-from tocsin_models.dmhp.design import Design, Singles
+from tocsin_models.dmhp import kernels, priors
+from tocsin_models.dmhp.design import Design
+from tocsin_models.tasks import side_by_side, summed
 
 # The Dirichlet prior's total weight, in units.
 _CONCENTRATION = 1.0
@@ -48,7 +52,7 @@ class Expectation(NamedTuple):
     memberships: Floats  # (cluster, unit)
     log_likelihoods: Floats  # (cluster, unit)
     log_likelihood: float  # of the mixture
-    intensities: list[Singles]  # for each block, (cluster, event)
+    pulls: Floats  # under these memberships
 
 
 def pose(design: Design) -> Problem:
@@ -68,109 +72,63 @@ def flat_mixture(problem: Problem, n_clusters: int) -> Mixture:
     return Mixture(coefficients, np.zeros_like(coefficients), sizes)
 
 
-def intensities_of(design: Design, coefficients: Floats) -> list[Singles]:
-    """Every event's intensity in every cluster."""
-    by_type = _by_type(coefficients)
-    return [by_type[block.type] @ block.terms for block in design.blocks]
-
-
 def expect(design: Design, mixture: Mixture, variance: str) -> Expectation:
     """Weigh the clusters for each unit, with variances from the "posterior", "prior" or "none"."""
     if design.parts:
-        parts = design.parts.each(_expect_in_part, mixture, variance)
-        return Expectation(
-            np.hstack([part.memberships for part in parts]),
-            np.hstack([part.log_likelihoods for part in parts]),
-            sum(part.log_likelihood for part in parts),
-            [],
+        members, likelihoods, totals, pulled = zip(
+            *design.parts.each(expect, mixture, variance), strict=True
         )
-    intensities = intensities_of(design, mixture.coefficients)
-    log_likelihoods = -mixture.coefficients.sum(axis=1) @ design.exposures.T
-    log_likelihoods -= mixture.coefficients[:, :, 0] @ design.cycle_surplus.T
-    for block, intensity in zip(design.blocks, intensities, strict=True):
-        log_likelihoods[:, block.units] += np.add.reduceat(np.log(intensity), block.firsts, axis=1)
-    if len(mixture.sizes) == 1:
-        memberships = np.ones_like(log_likelihoods)
-        return Expectation(memberships, log_likelihoods, float(log_likelihoods.sum()), intensities)
-    log_weights = expected_log_weights = np.full(len(mixture.sizes), -np.log(len(mixture.sizes)))
-    if not mixture.equal_weights:
-        log_weights, expected_log_weights = np.log(mixture.weights), digamma(mixture.concentrations)
-    evidence = log_likelihoods + expected_log_weights[:, None]
-    if variance != "none":
-        evidence -= _variance_term(design, mixture, intensities, variance)
-    total = mixed_log_likelihood(log_likelihoods, log_weights)
-    return Expectation(_normalise(evidence)[0], log_likelihoods, total, intensities)
+        return Expectation(np.hstack(members), np.hstack(likelihoods), sum(totals), _sum(pulled))
+    shape = len(mixture.sizes), len(design)
+    units = kernels.Units(design.exposures, design.cycle_surplus, np.empty(shape), np.empty(shape))
+    clusters = _clusters(mixture, variance)
+    sums = side_by_side(lambda block: kernels.expect(block, units, clusters), design.blocks)
+    totals, pulled = zip(*sums, strict=True)
+    return Expectation(units.memberships, units.log_likelihoods, sum(totals), _sum(pulled))
 
 
 def mixed_log_likelihood(log_likelihoods: Floats, log_weights: Floats) -> float:
     """The log-likelihood of all units under the mixture."""
-    return float(_normalise(log_likelihoods + log_weights[:, None])[1].sum())
+    return float(logsumexp(log_likelihoods + log_weights[:, None], axis=0).sum())
 
 
-def maximise(
-    problem: Problem, mixture: Mixture, memberships: Floats, intensities: list[Singles]
-) -> Mixture:
-    """One inner iteration: share each event among its causes, then fit each cause to its share."""
-    design, old = problem.design, mixture.coefficients
-    # A membership this small adds nothing, and could make a subnormal number.
-    singles = np.where(memberships > 1e-12, memberships, 0).astype(np.float32)
+def pulls_under(design: Design, coefficients: Floats, memberships: Floats) -> Floats:
+    """What `maximise` needs of the events, for memberships other than an E-step's own."""
     if design.parts:
-        support = old * sum(design.parts.each(_pulls_in_part, old, by_unit=singles))
+        return _sum(design.parts.each(pulls_under, coefficients, by_unit=memberships))
+    weights, size = np.ascontiguousarray(memberships), coefficients.shape[2]
+
+    def pull(block: kernels.Block) -> Floats:
+        return kernels.pulls_of(block, kernels.intensities_of(block, coefficients), weights, size)
+
+    return summed(pull, design.blocks)
+
+
+def maximise(problem: Problem, mixture: Mixture, memberships: Floats, pulls: Floats) -> Mixture:
+    """One inner iteration: share each event among its causes, then fit each cause to its share."""
+    design = problem.design
+    units = priors.Exposures(design.exposures, design.cycle_surplus, problem.usual_rates)
+    best = priors.best_mixture(
+        mixture.coefficients, pulls, np.ascontiguousarray(memberships), units
+    )
+    return Mixture(*best, mixture.equal_weights)
+
+
+def _sum(arrays: Sequence[Floats]) -> Floats:
+    return reduce(np.add, arrays)
+
+
+def _clusters(mixture: Mixture, variance: str) -> kernels.Clusters:
+    count = len(mixture.sizes)
+    if mixture.equal_weights or count == 1:
+        log_weights = expected_log_weights = np.array([-math.log(count)] * count)
     else:
-        support = old * _pulls(design, old, singles, intensities)
-    exposures = (memberships @ design.exposures)[:, None, :]
-    time = exposures[:, :, 0] + memberships @ design.cycle_surplus
-    new = np.empty_like(old)
-    new[:, :, 0] = priors.best_baselines(old[:, :, 0], support[:, :, 0], time, problem.usual_rates)
-    new[:, :, 1:] = priors.best_branching(old[:, :, 1:], support[:, :, 1:], exposures[:, :, 1:])
-    new = np.maximum(new, priors.SMALLEST_COEFFICIENT)
-    return Mixture(new, support, memberships.sum(axis=1), mixture.equal_weights)
-
-
-def _expect_in_part(design: Design, mixture: Mixture, variance: str) -> Expectation:
-    return expect(design, mixture, variance)._replace(intensities=[])
-
-
-def _pulls_in_part(design: Design, coefficients: Floats, memberships: Singles) -> Floats:
-    return _pulls(design, coefficients, memberships, intensities_of(design, coefficients))
-
-
-def _pulls(
-    design: Design, coefficients: Floats, memberships: Singles, intensities: list[Singles]
-) -> Floats:
-    """The M-step's sufficient statistic: the sum over members' events of term over intensity."""
-    pulls = np.zeros_like(coefficients)
-    for block, intensity in zip(design.blocks, intensities, strict=True):
-        shares = np.repeat(memberships[:, block.units], block.counts, axis=1)
-        shares /= intensity
-        pulls[:, block.type] += shares @ block.terms.T
-    return pulls
-
-
-def _variance_term(
-    design: Design, mixture: Mixture, intensities: list[Singles], variance: str
-) -> Floats:
-    """By how much the expected log intensities fall short of the logs of the expected ones."""
-    precisions = np.ones_like(mixture.coefficients)
-    precisions[:, :, 0] = 1 / priors.RAYLEIGH_SPREAD
-    if variance == "posterior":
-        precisions += mixture.support
-    variances = _by_type(mixture.coefficients**2 / precisions)
-    shortfall = np.zeros((len(mixture.sizes), len(design)))
-    for block, intensity in zip(design.blocks, intensities, strict=True):
-        relative = variances[block.type] @ np.square(block.terms)
-        relative /= np.square(intensity)
-        shortfall[:, block.units] += np.add.reduceat(relative, block.firsts, axis=1)
-    return shortfall / 2
-
-
-def _by_type(values: Floats) -> Singles:
-    return np.ascontiguousarray(values.transpose(1, 0, 2), dtype=np.float32)
-
-
-def _normalise(logs: Floats) -> tuple[Floats, Floats]:
-    """Each column as probabilities, and its log-sum-exp."""
-    largest = logs.max(axis=0)
-    shifted = np.exp(logs - largest)
-    totals = shifted.sum(axis=0)
-    return shifted / totals, largest + np.log(totals)
+        log_weights, expected_log_weights = np.log(mixture.weights), digamma(mixture.concentrations)
+    variances = np.empty((0, 0, 0))
+    if variance != "none" and count > 1:
+        precisions = np.ones_like(mixture.coefficients)
+        precisions[:, :, 0] = 1 / priors.RAYLEIGH_SPREAD
+        if variance == "posterior":
+            precisions += mixture.support
+        variances = mixture.coefficients**2 / precisions
+    return kernels.Clusters(mixture.coefficients, variances, log_weights, expected_log_weights)

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -22,7 +21,7 @@ from tocsin_models.hawkes.likelihood import Sample, expand, log_likelihood
 from tocsin_models.hawkes.newton import Limits, Peak, climb
 from tocsin_models.hawkes.season import Season
 from tocsin_models.hawkes.simulate import Forecast, Process, Simulation, forecast, simulate
-from tocsin_models.tasks import Progress, run_tasks
+from tocsin_models.tasks import Progress, Runner, team
 
 _MOST_PARAMETERS = 3000
 _EXCITATION_ALPHA = 0.05
@@ -99,8 +98,9 @@ class Hawkes(BaseEstimator):  # type: ignore[misc]
         centre = float(columns.marks.mean()) if len(columns.marks) else None
         season = self._checked_season(watched.spread.end - watched.start, len(names))
         sample = _sample(watched, names, centre, season)
-        peak = self._maximise(sample, watched.shortest_gap, progress, executor)
-        peak, gain, p_value = _unless_chance(sample, peak)
+        with team(self.n_jobs, executor, progress) as run:
+            peak = self._maximise(sample, watched.shortest_gap, run)
+            peak, gain, p_value = _unless_chance(sample, peak)
         rates = peak.rates
         choices = np.zeros((len(names), 1))
         if centre is not None:
@@ -232,22 +232,13 @@ class Hawkes(BaseEstimator):  # type: ignore[misc]
             )
         return season
 
-    def _maximise(
-        self, sample: Sample, shortest: float, progress: Progress | None, executor: Executor | None
-    ) -> Peak:
+    def _maximise(self, sample: Sample, shortest: float, run: Runner) -> Peak:
         limits = Limits((1 / (sample.end - sample.start), 10 / shortest), self.max_iter)
         if self.decay is not None:
             decay = np.sort(np.ravel(as_times(self.decay, "decay")))[::-1]
             if not len(decay) or decay[-1] <= 0:
                 raise DataError(f"decay must be one or more rates above 0, not {self.decay!r}")
             return search.fixed_decay_peak(sample, decay, limits)
-        run = partial(
-            run_tasks,
-            stage="trying decays",
-            n_jobs=self.n_jobs,
-            executor=executor,
-            progress=progress,
-        )
         peak = search.highest_peak(sample, search.Search(self.n_kernels, limits, run), self._rng())
         order = np.argsort(-peak.rates.decay)
         if np.all(np.diff(order) > 0):

@@ -68,7 +68,12 @@ def _labels(types: NDArray[Any]) -> NDArray[Any]:
 
 def type_names(columns: Columns) -> list[Any]:
     """The distinct types in order. Events without a type have type 0."""
-    return [0] if columns.types is None else list(np.unique(columns.types).tolist())
+    types = columns.types
+    if types is None:
+        return [0]
+    # Types are few, so a sample holds nearly all, and looking them up is cheaper than sorting.
+    common = np.unique(types[:: len(types) // 4096 + 1])
+    return list(np.union1d(common, types[~np.isin(types, common)]).tolist())
 
 
 def type_codes(columns: Columns, names: list[Any]) -> Ints:

@@ -23,6 +23,10 @@ class Events(NamedTuple):
     slots: Ints  # of the season
     marks: Floats
 
+    def take(self, rows: Ints | slice) -> "Events":
+        marks = self.marks[rows] if len(self.marks) else self.marks
+        return Events(self.times[rows], self.types[rows], self.slots[rows], marks)
+
 
 class Rates(NamedTuple):
     """A past event's weight is exp(mark_effect * mark)."""
@@ -123,7 +127,7 @@ def sum_logs(values: Floats) -> float:
 
 @kernel
 def accumulate(events: Events, rates: Rates, end: float, sums: Sums) -> Floats:
-    """Fill the zeroed `sums`, and return the intensity at each event."""
+    """Add to `sums`, whose `past` is that of the first event, and return the intensities."""
     times, types, slots, marks = events
     baseline, branching, decay, mark_effect = rates
     past, whole, shares, outer, slot_rows = sums

@@ -1,7 +1,8 @@
 """The log-likelihood of one sample, with its exact gradient and Hessian."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,11 @@ from tocsin_models.hawkes import kernels
 from tocsin_models.hawkes.intensity import Intensity
 from tocsin_models.hawkes.kernels import Events, Rates, Sums, accumulate, sum_logs
 from tocsin_models.hawkes.season import Season
+from tocsin_models.tasks import even_slices, side_by_side
+
+_SWEPT_AT_ONCE = 65_536
+# After this many mean delays, what is left of an event is lost in rounding.
+_FORGOTTEN = 60.0
 
 
 @dataclass(frozen=True)
@@ -79,23 +85,54 @@ def log_likelihood(sample: Sample, rates: Rates) -> float:
 
 def expand(sample: Sample, rates: Rates) -> Expansion:
     """Everything that a Newton step needs, from one sweep."""
-    types, parts, _ = rates.branching.shape
-    marked = len(sample.events.marks) > 0
-    powers, slopes = 6 if marked else 3, parts * types + parts + marked
-    sums = Sums(
-        past=np.zeros((powers, parts, types)),
-        whole=np.zeros((powers, types)),
-        shares=np.zeros((types, powers, parts, types)),
-        outer=np.zeros((types, slopes, slopes)),
-        slot_rows=np.zeros((types, sample.season.slots, slopes + 2)),
-    )
-    logs = sum_logs(accumulate(sample.events, rates, sample.end, sums))
+    stretches = _stretches(sample.events.times, _FORGOTTEN / rates.decay.min(initial=np.inf))
+    parts, swept = zip(*side_by_side(partial(_sweep, sample, rates), stretches), strict=True)
+    logs, sums = sum(parts), swept[0]
+    if len(swept) > 1:
+        sums = Sums._make(map(sum, zip(*swept, strict=True)))._replace(past=swept[-1].past)
     spent = sums.whole[kernels.ONE] - sums.past[kernels.ONE]
     integral = np.sum(rates.baseline @ sample.exposure) + np.sum(rates.branching * spent)
     gradient, second = _derivatives(sample, rates, sums)
     scoring = _outer_products(rates, sums)
     return Expansion(
         logs - float(integral), gradient, scoring - second, scoring, sums.past[kernels.ONE]
+    )
+
+
+def _stretches(times: Floats, memory: float) -> list[tuple[int, int, int]]:
+    """Parts that can be swept apart: the first event that each must recall, its first, its stop."""
+    for most in (_SWEPT_AT_ONCE, 8 * _SWEPT_AT_ONCE):
+        if len(times) > most:
+            cuts = times[[piece.start for piece in even_slices(len(times), most)]]
+            firsts = np.unique(np.searchsorted(times, cuts))
+            recalled = np.searchsorted(times, times[firsts] - memory)
+            if (firsts - recalled).sum() < len(times) / 4:
+                bounds = pairwise([*firsts.tolist(), len(times)])
+                return [(int(at), *ends) for at, ends in zip(recalled, bounds, strict=True)]
+    return [(0, 0, len(times))]
+
+
+def _sweep(sample: Sample, rates: Rates, stretch: tuple[int, int, int]) -> tuple[float, Sums]:
+    """The sum of the log intensities in a stretch, and its `Sums`."""
+    (recalled, first, stop), events = stretch, sample.events
+    sums = _no_sums(sample, rates)
+    if recalled < first:
+        earlier = _no_sums(sample, rates)._replace(past=sums.past)
+        accumulate(events.take(slice(recalled, first)), rates, events.times[first], earlier)
+    end = events.times[stop] if stop < len(events.times) else sample.end
+    return sum_logs(accumulate(events.take(slice(first, stop)), rates, end, sums)), sums
+
+
+def _no_sums(sample: Sample, rates: Rates) -> Sums:
+    types, parts, _ = rates.branching.shape
+    marked = len(sample.events.marks) > 0
+    powers, slopes = 6 if marked else 3, parts * types + parts + marked
+    return Sums(
+        past=np.zeros((powers, parts, types)),
+        whole=np.zeros((powers, types)),
+        shares=np.zeros((types, powers, parts, types)),
+        outer=np.zeros((types, slopes, slopes)),
+        slot_rows=np.zeros((types, sample.season.slots, slopes + 2)),
     )
 
 

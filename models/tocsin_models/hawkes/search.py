@@ -1,7 +1,6 @@
 """Finding the highest peak. The likelihood has one for each time scale in the data."""
 
 import math
-from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -9,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from tocsin_models.arrays import Floats, Ints
-from tocsin_models.hawkes.kernels import Events, Rates
+from tocsin_models.hawkes.kernels import Rates
 from tocsin_models.hawkes.likelihood import Sample, log_likelihood
 from tocsin_models.hawkes.newton import Limits, Peak, climb, least_baseline
+from tocsin_models.tasks import Runner, side_by_side
 
 # Starting points for a long series are sought in two samples of about this many events.
 _SCOUTED = 15_000
-
-Runner = Callable[[Callable[[Rates], Peak], Sequence[Rates]], list[Peak]]
+_STAGE = "trying decays"
 
 
 class Search(NamedTuple):
@@ -41,8 +40,8 @@ def highest_peak(sample: Sample, search: Search, rng: np.random.Generator) -> Pe
         scouts.append(replace(_part(sample, middle), start=start, end=end))
     rough = search._replace(limits=search.limits._replace(tolerance=0.01, steps=20))
     starts = [balanced(sample, peak.rates) for scout in scouts for peak in _explore(scout, rough)]
-    starts.sort(key=lambda rates: -log_likelihood(sample, rates))
-    peak = climb(sample, starts[0], search.limits)
+    heights = side_by_side(partial(log_likelihood, sample), starts)
+    peak = climb(sample, starts[int(np.nanargmax(heights))], search.limits)
     return _revive(sample, peak, search)
 
 
@@ -70,9 +69,7 @@ def balanced(sample: Sample, rates: Rates) -> Rates:
 
 
 def _part(sample: Sample, rows: Ints | slice) -> Sample:
-    times, types, slots, marks = sample.events
-    events = Events(times[rows], types[rows], slots[rows], marks[rows] if len(marks) else marks)
-    return replace(sample, events=events)
+    return replace(sample, events=sample.events.take(rows))
 
 
 def _explore(sample: Sample, search: Search) -> list[Peak]:
@@ -85,14 +82,14 @@ def _explore(sample: Sample, search: Search) -> list[Peak]:
 
 def _add_kernel(sample: Sample, rates: Rates, search: Search) -> list[Peak]:
     starts = [_with_kernel(sample, rates, decay) for decay in _decay_grid(sample, search.limits)]
-    profile = search.run(partial(climb, sample, limits=Limits(None, 8, 0.2)), starts)
+    profile = search.run(partial(climb, sample, limits=Limits(None, 8, 0.2)), starts, stage=_STAGE)
     heights = np.array([-np.inf, *(peak.expansion.value for peak in profile), -np.inf])
     tops = np.flatnonzero((heights[1:-1] >= heights[:-2]) & (heights[1:-1] >= heights[2:]))
     chosen = sorted(tops, key=lambda top: -heights[top + 1])[:3]
     # A top far below the best cannot overtake it by moving a fraction of the grid's step.
     floor = heights.max() - max(10.0, (heights.max() - heights[1:-1].min()) / 2)
     starts = [profile[top].rates for top in chosen if heights[top + 1] >= floor]
-    peaks = search.run(partial(climb, sample, limits=search.limits), starts)
+    peaks = search.run(partial(climb, sample, limits=search.limits), starts, stage=_STAGE)
     return sorted(peaks, key=lambda peak: -peak.expansion.value)
 
 

@@ -1,6 +1,5 @@
-"""Simulation by generations: background events, their children, their children's children."""
+"""Simulation and forecasts: background events, their children, their children's children."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from tocsin_models.arrays import Floats, Ints
 from tocsin_models.errors import DataError
+from tocsin_models.hawkes.drawing import NO_ROOM, Background, Families, Paths, draw
 from tocsin_models.hawkes.kernels import Rates
 from tocsin_models.hawkes.season import Season
 
@@ -38,13 +38,6 @@ class Forecast(NamedTuple):
     expected: Floats
     low: Floats
     high: Floats
-
-
-class _Generation(NamedTuple):
-    times: Floats
-    types: Ints
-    marks: Floats
-    paths: Ints
 
 
 def simulate_hawkes(
@@ -80,10 +73,9 @@ def simulate_hawkes(
 def simulate(process: Process, window: tuple[float, float], rng: np.random.Generator) -> Simulation:
     """One path that starts with no past."""
     no_past = np.zeros(process.rates.branching.shape[1:])
-    generations = zip(*_generations(process, window, no_past, 1, rng), strict=True)
-    times, types, marks, _ = map(np.concatenate, generations)
-    order = np.argsort(times)
-    return Simulation(times[order], types[order], marks[order])
+    times, types, choices, _ = _paths(process, window, no_past, 1, rng)
+    marks = process.marks[types, choices] if process.marks.any() else np.zeros(len(times))
+    return Simulation(times, types, marks)
 
 
 def forecast(
@@ -93,10 +85,9 @@ def forecast(
     types = len(process.marks)
 
     def count(paths: int) -> Ints:
-        counts = np.zeros(paths * types, dtype=np.int64)
-        for born in _generations(process, window, faded, paths, rng):
-            counts += np.bincount(born.paths * types + born.types, minlength=len(counts))
-        return counts.reshape(paths, types)
+        drawn = _paths(process, window, faded, paths, rng)
+        owners = np.repeat(np.arange(paths), np.diff(drawn.stops, prepend=0))
+        return np.bincount(owners * types + drawn.types, minlength=paths * types).reshape(paths, -1)
 
     first = count(1)
     affordable = _FORECAST_EVENTS // max(int(first.sum()), 100)
@@ -107,56 +98,54 @@ def forecast(
     return Forecast(counts.mean(axis=0), low, high)
 
 
-def _generations(
+def _paths(
     process: Process,
     window: tuple[float, float],
     faded: Floats,
-    paths: int,
+    count: int,
     rng: np.random.Generator,
-) -> Iterator[_Generation]:
-    rates, season, choices = process
-    start, end = window
-    budget = _MOST_EVENTS
-
-    def offspring(means: Floats) -> Ints:
-        """An index into the flattened means, repeated a Poisson number of times."""
-        nonlocal budget
-        budget -= int(min(means.sum(), 2 * _MOST_EVENTS))
-        if budget < 0:
-            raise DataError(
-                f"that span would hold over {_MOST_EVENTS:,} events (with branching at or above 1 "
-                "they multiply without end): choose a shorter one"
-            )
-        return np.repeat(np.arange(means.size), rng.poisson(means.ravel()))
-
-    def each_path(means: Floats) -> tuple[Ints, ...]:
-        tiled = np.broadcast_to(means, (paths, *means.shape))
-        return np.unravel_index(offspring(tiled), tiled.shape)
-
-    def born(times: Floats, types: Ints, owners: Ints) -> _Generation:
-        keep = times <= end
-        marks = choices[types[keep], rng.integers(choices.shape[1], size=keep.sum())]
-        return _Generation(times[keep], types[keep], marks, owners[keep])
-
-    owners, types, slots = each_path(rates.baseline * season.exposure(start, end))
-    background = season.place(slots, rng.random(len(slots)), start, end)
-    heir_owners, heir_types, parts = each_path((rates.branching * faded).sum(axis=2))
-    heirs = start + rng.exponential(1 / rates.decay[parts])
-    generation = born(
-        np.append(background, heirs), np.append(types, heir_types), np.append(owners, heir_owners)
+) -> Paths:
+    start, end = float(window[0]), float(window[1])
+    background, families = _background(process, start), _families(process, faded)
+    usual = count * float(np.sum(process.rates.baseline @ process.season.exposure(start, end)))
+    state, room = rng.bit_generator.state, 0
+    while max(usual, room) < _MOST_EVENTS:
+        room = int(min(max(3 * (usual + count) + 1000, 8 * room), _MOST_EVENTS))
+        columns = np.empty(room), np.zeros(room, np.int64), np.zeros(room, np.int64)
+        paths = Paths(*columns, np.empty(count, np.int64))
+        # The same numbers again: fresh ones would favour the paths that fit.
+        rng.bit_generator.state = state
+        if (size := draw((start, end), background, families, rng, paths)) != NO_ROOM:
+            return Paths(paths.times[:size], paths.types[:size], paths.choices[:size], paths.stops)
+    raise DataError(
+        f"that span would hold over {_MOST_EVENTS:,} events (with branching at or above 1 "
+        "they multiply without end): choose a shorter one"
     )
-    yield generation
 
-    # Laid end to end, source after source, the links let one search pick a target and a kernel.
-    links = np.moveaxis(rates.branching, 2, 0)
-    fertility, edges = links.sum(axis=(1, 2)), np.cumsum(links)
-    offsets = np.append(0.0, edges)[:: links[0].size]
-    while len(generation.times):
-        weights = np.exp(rates.mark_effect * generation.marks)
-        parents = offspring(fertility[generation.types] * weights)
-        sources = generation.types[parents]
-        picks = np.searchsorted(edges, rng.uniform(offsets[sources], offsets[sources + 1]))
-        _, types, parts = np.unravel_index(picks, links.shape)
-        times = generation.times[parents] + rng.exponential(1 / rates.decay[parts])
-        generation = born(times, types, generation.paths[parents])
-        yield generation
+
+def _background(process: Process, start: float) -> Background:
+    baseline, season = process.rates.baseline, process.season
+    totals = baseline.sum(axis=0)
+    origin = start - start % season.period if season.slots > 1 else start
+    before_start = float(season.integral(totals, np.array(start - origin)))
+    integrals = np.append(0.0, np.cumsum(totals) * season.width)
+    return Background(origin, season.width, integrals, before_start, _shares(baseline.T))
+
+
+def _families(process: Process, faded: Floats) -> Families:
+    rates, _, marks = process
+    types, parts, _ = rates.branching.shape
+    heirs = (rates.branching * faded).sum(axis=2)
+    links = np.vstack([rates.branching.reshape(-1, types).T, heirs.ravel()])
+    weights = np.vstack([np.exp(rates.mark_effect * marks), np.ones(marks.shape[1])])
+    return Families(
+        fertility=links.sum(axis=1, keepdims=True) * weights,
+        link_shares=_shares(links),
+        targets=np.repeat(np.arange(types), parts),
+        delays=np.tile(1 / rates.decay, types),
+    )
+
+
+def _shares(weights: Floats) -> Floats:
+    running = np.cumsum(weights, axis=1)
+    return np.ascontiguousarray(running / np.maximum(running[:, -1:], 1e-300))

@@ -2,7 +2,6 @@
 
 import warnings
 from concurrent.futures import Executor
-from functools import partial
 from numbers import Integral, Real
 from typing import Any, Literal, Self
 
@@ -21,7 +20,7 @@ from tocsin_models.rkmeans.intervals import Bootstrap
 from tocsin_models.rkmeans.kernels import Centroids, Fit
 from tocsin_models.rkmeans.selection import BOOTSTRAP_UNITS, Search
 from tocsin_models.sequences import Sequences, as_sequences
-from tocsin_models.tasks import Progress, run_tasks
+from tocsin_models.tasks import Progress, Runner, team
 
 _CHOICES: dict[str, tuple[Any, ...]] = {
     "selection": ("auto", "bootstrap", "wilcoxon", "bic"),
@@ -103,29 +102,8 @@ class RKMeans(BaseEstimator):  # type: ignore[misc]
         if y is not None:
             raise DataError("RKMeans takes no targets: pass the ends of observation as end=")
         sequences = as_sequences(events, **layout)
-        cohort = _canonical(sequences)
-        fitter = Fitter(
-            cohort,
-            cohort.rules(soft=self.assignment == "soft"),
-            [
-                Variant(shared, frailty)
-                for shared in _options(self.shared_rates)
-                for frailty in _options(self.frailty)
-            ],
-            self.n_init,
-            self.max_iter,
-            self._seed(),
-            partial(run_tasks, n_jobs=self.n_jobs, executor=executor, progress=progress),
-        )
-        if self.n_clusters == "auto":
-            fit, self.selection_ = self._search(fitter)
-        elif self.n_clusters > len(cohort):
-            raise DataError(
-                f"{self.n_clusters} clusters need as many units, and there are only "
-                f"{len(cohort)} with any time observed: ask for fewer"
-            )
-        else:
-            fit, self.selection_ = fitter.fit(int(self.n_clusters)), []
+        with team(self.n_jobs, executor, progress) as run:
+            fit, self.selection_ = self._best_fit(_canonical(sequences), run)
         self._keep(fit, sequences)
         self._warn()
         return self
@@ -175,8 +153,8 @@ class RKMeans(BaseEstimator):  # type: ignore[misc]
             self.max_iter,
             self._seed(),
         )
-        run = partial(run_tasks, n_jobs=self.n_jobs, executor=executor, progress=progress)
-        points, *rates = bootstrap.intervals(level, self.n_bootstrap, run)
+        with team(self.n_jobs, executor, progress) as run:
+            points, *rates = bootstrap.intervals(level, self.n_bootstrap, run)
         before, after = map(self._unfloored, rates)
         return {"change_point": points, "rate_before": before, "rate_after": after}
 
@@ -225,6 +203,23 @@ class RKMeans(BaseEstimator):  # type: ignore[misc]
         if isinstance(self.random_state, Integral) and self.random_state >= 0:
             return int(self.random_state)
         return int(check_random_state(self.random_state).randint(2**31))
+
+    def _best_fit(self, cohort: Cohort, run: Runner) -> tuple[Fit, list[dict[str, Any]]]:
+        variants = [
+            Variant(shared, frailty)
+            for shared in _options(self.shared_rates)
+            for frailty in _options(self.frailty)
+        ]
+        rules = cohort.rules(soft=self.assignment == "soft")
+        fitter = Fitter(cohort, rules, variants, self.n_init, self.max_iter, self._seed(), run)
+        if self.n_clusters == "auto":
+            return self._search(fitter)
+        if self.n_clusters > len(cohort):
+            raise DataError(
+                f"{self.n_clusters} clusters need as many units, and there are only "
+                f"{len(cohort)} with any time observed: ask for fewer"
+            )
+        return fitter.fit(int(self.n_clusters)), []
 
     def _search(self, fitter: Fitter) -> tuple[Fit, list[dict[str, Any]]]:
         method: str = self.selection

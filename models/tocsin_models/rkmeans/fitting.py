@@ -1,11 +1,10 @@
 """A fit for a given number of clusters: restarts on a coarse grid, then exact change points."""
 
 import math
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import pairwise
-from typing import Any, NamedTuple, Protocol
+from itertools import chain, islice, pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from tocsin_models.arrays import Floats, Ints
 from tocsin_models.rkmeans import kernels
 from tocsin_models.rkmeans.kernels import Centroids, Fit, Rules, Table, Timeline
 from tocsin_models.rkmeans.seeding import Seeder
+from tocsin_models.tasks import Runner, side_by_side
 
 _GRID_POINTS = 64
 _RESTART_UNITS = 4000
@@ -20,14 +20,9 @@ _TRIAL_STEPS = 20
 _POLISHED_STARTS = 3
 _HOPELESS = 5.0  # behind the best restart, in log-likelihood for each 100 units
 _FIRST_SPREAD = 0.1
-
-
-class Runner(Protocol):
-    """`run_tasks`, with the place to run and the progress callback filled in."""
-
-    def __call__(
-        self, work: Callable[[Any], Any], tasks: Sequence[Any], *, stage: str
-    ) -> list[Any]: ...
+_SHARED_EVENTS = 50_000
+_SORTED_PIECES = 4
+_SAMPLED = 97  # One event in so many shows where to cut them.
 
 
 @dataclass(frozen=True)
@@ -56,9 +51,24 @@ class Cohort:
     @cached_property
     def timeline(self) -> Timeline:
         """The pooled events in order: the one sort that gives every candidate."""
-        order, enders = np.argsort(self.times), np.argsort(self.durations)
         owners = np.repeat(np.arange(len(self)), np.diff(self.offsets))
-        return Timeline(self.times[order], owners[order], self.durations[enders], enders)
+        shares = np.arange(1, _SORTED_PIECES) / _SORTED_PIECES
+        cuts = np.quantile(self.times[::_SAMPLED], shares).tolist() if self.large else []
+
+        def in_order(ends: tuple[float, float]) -> tuple[Floats, Ints]:
+            events = np.flatnonzero((self.times >= ends[0]) & (self.times < ends[1]))
+            events = events[np.argsort(self.times[events])]
+            return self.times[events], owners[events]
+
+        pieces = side_by_side(in_order, list(pairwise([-np.inf, *cuts, np.inf])))
+        times, sorted_owners = side_by_side(np.concatenate, list(zip(*pieces, strict=True)))
+        enders = np.argsort(self.durations)
+        return Timeline(times, sorted_owners, self.durations[enders], enders)
+
+    @property
+    def large(self) -> bool:
+        """Whether one pass over the events is worth sharing among threads."""
+        return len(self.times) > _SHARED_EVENTS
 
     @cached_property
     def grid(self) -> Floats:
@@ -97,8 +107,11 @@ def polish(cohort: Cohort, start: Centroids, rules: Rules, steps: int) -> Fit:
     fit = kernels.climb(cohort.table(start.change_points), start, rules, steps)
     for _ in range(steps):
         points = list(fit.centroids.change_points)
-        for cluster in range(len(points)):
-            proposal = kernels.best_change_point(cohort.timeline, fit, cluster)
+        propose, clusters = (
+            partial(kernels.best_change_point, cohort.timeline, fit),
+            range(len(points)),
+        )
+        for proposal in side_by_side(propose, clusters) if cohort.large else map(propose, clusters):
             if not math.isnan(proposal) and proposal not in points:
                 points.append(proposal)
         if len(points) == len(start.weights):
@@ -136,33 +149,41 @@ class Fitter:
         draws = list(random.random((self.restarts if clusters > 1 else 1, clusters)))
         stage = f"Fitting K = {clusters}"
         ends = self.run(restart, draws, stage=stage)
-        fits = [self._finish(sample, list(rivals)) for rivals in zip(*ends, strict=True)]
+        fits = self._finish(sample, [list(rivals) for rivals in zip(*ends, strict=True)])
         if sample is self.cohort:
             return max(fits, key=criterion)
         # Small differences between the variants show only in the whole cohort.
         whole = self.cohort.table(np.concatenate([fit.centroids.change_points for fit in fits]))
-        fits = [kernels.climb(whole, fit.centroids, fit.rules, _TRIAL_STEPS // 4) for fit in fits]
+        steps = _TRIAL_STEPS // 4
+        fits = side_by_side(lambda fit: kernels.climb(whole, fit.centroids, fit.rules, steps), fits)
         best = max(fits, key=criterion)
         return polish(self.cohort, best.centroids, best.rules, self.steps)
 
-    def _finish(self, sample: Cohort, ends: list["_End"]) -> Fit:
-        """Take the best few restarts that ended apart to their exact maxima, and keep the best."""
-        ends.sort(key=lambda end: -end.objective)
-        distinct = ends[:1] + [
-            end for better, end in pairwise(ends) if better.objective - end.objective > 0.01
-        ]
-        fits = [
-            polish(sample, end.centroids, end.rules, self.steps)
-            for end in distinct[:_POLISHED_STARTS]
-            if end.objective > ends[0].objective - _HOPELESS * max(len(sample) / 100, 1)
-        ]
-        return max(fits, key=lambda fit: fit.objective)
+    def _finish(self, sample: Cohort, variants: list[list["_End"]]) -> list[Fit]:
+        """Take each variant's most promising restarts to their exact maxima, and keep the best."""
+        _ = sample.timeline  # Made here, or each thread would make its own.
+        chosen = [_promising(ends, len(sample)) for ends in variants]
+        polished = side_by_side(
+            lambda end: polish(sample, end.centroids, end.rules, self.steps), list(chain(*chosen))
+        )
+        fits = iter(polished)
+        return [max(islice(fits, len(ends)), key=lambda fit: fit.objective) for ends in chosen]
 
 
 class _End(NamedTuple):
     objective: float
     centroids: Centroids
     rules: Rules
+
+
+def _promising(ends: list[_End], units: int) -> list[_End]:
+    """The best few restarts that ended apart."""
+    ends = sorted(ends, key=lambda end: -end.objective)
+    distinct = ends[:1] + [
+        end for better, end in pairwise(ends) if better.objective - end.objective > 0.01
+    ]
+    least = ends[0].objective - _HOPELESS * max(units / 100, 1)
+    return [end for end in distinct[:_POLISHED_STARTS] if end.objective > least]
 
 
 def _restart(

@@ -327,6 +327,22 @@ def climb(table: Table, start: Centroids, rules: Rules, steps: int) -> Fit:
 
 
 @kernel
+def best_addition(
+    table: Table, given: Centroids, rivals: Floats, rules: Rules, steps: tuple[int, int]
+) -> Fit:
+    """Try each rival as one more centroid for the first steps, and the best for the second."""
+    size, spread = len(given.weights) + 1, given.spread
+    best, best_value = given, -np.inf
+    for rival in rivals:
+        points, before = np.append(given[0], rival[0]), np.append(given[1], rival[1])
+        after, weights = np.append(given[2], rival[2]), np.full(size, 1 / size)
+        trial = climb(table, Centroids(points, before, after, weights, spread), rules, steps[0])
+        if not trial.objective <= best_value:
+            best, best_value = trial.centroids, trial.objective
+    return climb(table, best, rules, steps[1])
+
+
+@kernel
 def _exposures(line: Timeline, share: Floats) -> tuple[Floats, Floats]:
     """Before each end of observation: the exposure of the units gone, and the units left."""
     gone, left = np.zeros(len(line.ends) + 1), np.zeros(len(line.ends) + 1)

@@ -3,9 +3,12 @@
 The paper's distance, the absolute log-likelihood, changes with the time unit. A loss does not.
 """
 
+import math
+
 import numpy as np
 
 from tocsin_models.arrays import Floats
+from tocsin_models.jit import kernel
 from tocsin_models.rkmeans.kernels import MIN_SHARE, Centroids, Table
 
 
@@ -14,50 +17,60 @@ class Seeder:
 
     def __init__(self, table: Table) -> None:
         self._table = table
-        counts, durations = table.counts[:, None], table.durations[:, None]
-        early_time = np.minimum(table.points, durations)
-        late_time, late = durations - early_time, counts - table.before
-        # One more event at the pooled rate on each side: a rate of 0 would attract nobody.
-        gap = durations.sum() / max(counts.sum(), 1.0)
-        before, after = (table.before + 1) / (early_time + gap), (late + 1) / (late_time + gap)
-        values = table.before * np.log(before) + late * np.log(after)
-        values -= before * early_time + after * late_time
-        inside = np.minimum(early_time, late_time) >= MIN_SHARE * durations
-        columns = np.where(inside, values, -np.inf).argmax(axis=1)
-        best = np.arange(len(columns)), columns
-        self._own = np.column_stack((table.points[columns], before[best], after[best]))
-        self._own_values = values[best]
+        self._own, self._own_values = _own_fits(table, MIN_SHARE)
 
     def seeds(self, draws: Floats) -> Centroids:
         """A centroid for each uniform draw. Every unit is as likely to give the first."""
         chosen = [self._pick(np.ones(len(self._own_values)), draws[0])]
-        losses = np.full(len(self._own_values), np.inf)
         for draw in draws[1:]:
-            losses = np.minimum(losses, self._losses(*chosen[-1]))
-            chosen.append(self._pick(losses, draw))
-        return _equally_weighted(chosen, 0.0)
+            chosen.append(self._pick(self._losses(np.transpose(chosen).copy()), draw))
+        points, before, after = np.transpose(chosen).copy()
+        return Centroids(points, before, after, np.full(len(chosen), 1 / len(chosen)), 0.0)
 
-    def rivals(self, given: Centroids, draws: Floats) -> list[Centroids]:
-        """For each uniform draw, the given centroids and one more."""
-        known = list(np.transpose(given[:3]))
-        losses = np.min([self._losses(*centroid) for centroid in known], axis=0)
-        return [
-            _equally_weighted([*known, seed], given.spread) for seed in self._pick(losses, draws)
-        ]
+    def rivals(self, given: Centroids, draws: Floats) -> Floats:
+        """For each uniform draw, the change point and rates of one more centroid."""
+        return self._pick(self._losses(np.array(given[:3])), draws)
 
     def _pick(self, losses: Floats, draws: Floats) -> Floats:
         running = np.cumsum(np.maximum(losses, 1e-6))
         return np.asarray(self._own[running.searchsorted(draws * running[-1])])
 
-    def _losses(self, change_point: float, before: float, after: float) -> Floats:
-        table = self._table
-        early = table.before[:, table.points[:-1].searchsorted(change_point)]
-        early_time = np.minimum(table.durations, change_point)
-        observed = early * np.log(before) + (table.counts - early) * np.log(after)
-        expected = before * early_time + after * (table.durations - early_time)
-        return np.asarray(self._own_values - observed + expected)
+    def _losses(self, centroids: Floats) -> Floats:
+        return self._own_values - _best_values(self._table, centroids)
 
 
-def _equally_weighted(chosen: list[Floats], spread: float) -> Centroids:
-    points, before, after = np.transpose(chosen).copy()
-    return Centroids(points, before, after, np.full(len(chosen), 1 / len(chosen)), spread)
+@kernel
+def _own_fits(table: Table, least_share: float) -> tuple[Floats, Floats]:
+    """Each unit's best change point and rates, and their log-likelihood."""
+    own, values = np.empty((len(table.counts), 3)), np.empty(len(table.counts))
+    # One more event at the pooled rate on each side: a rate of 0 would attract nobody.
+    gap = table.durations.sum() / max(table.counts.sum(), 1.0)
+    for unit, duration in enumerate(table.durations):
+        best = -np.inf
+        for column, point in enumerate(table.points):
+            early, early_time = table.before[unit, column], min(point, duration)
+            late, late_time = table.counts[unit] - early, duration - early_time
+            before, after = (early + 1) / (early_time + gap), (late + 1) / (late_time + gap)
+            value = early * math.log(before) + late * math.log(after)
+            value -= before * early_time + after * late_time
+            inside = min(early_time, late_time) >= least_share * duration
+            if column == 0 or (inside and value > best):
+                own[unit, 0], own[unit, 1], own[unit, 2], values[unit] = point, before, after, value
+                best = value if inside else best
+    return own, values
+
+
+@kernel
+def _best_values(table: Table, centroids: Floats) -> Floats:
+    """Each unit's log-likelihood under the best of the columns: change point, rates."""
+    values = np.full(len(table.counts), -np.inf)
+    for cluster in range(centroids.shape[1]):
+        point, before, after = centroids[0, cluster], centroids[1, cluster], centroids[2, cluster]
+        column = np.searchsorted(table.points[:-1], point)
+        log_before, log_after = math.log(before), math.log(after)
+        for unit, duration in enumerate(table.durations):
+            early, early_time = table.before[unit, column], min(duration, point)
+            observed = early * log_before + (table.counts[unit] - early) * log_after
+            expected = before * early_time + after * (duration - early_time)
+            values[unit] = max(values[unit], observed - expected)
+    return values

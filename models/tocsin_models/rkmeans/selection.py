@@ -45,13 +45,10 @@ class _Null:
         variants = self.variants if len(self.shares) > 1 else self.variants[:1]
         fits = [kernels.climb(table, self.centroids, rules, _STEPS) for rules in variants]
         fewer = max(fits, key=criterion)
-        starts = Seeder(table).rivals(fewer.centroids, random.random(_EXTRA_SEEDS))
-        more = []
-        for rules in self.variants:
-            trials = [kernels.climb(table, start, rules, _SEED_STEPS) for start in starts]
-            best = max(trials, key=lambda fit: fit.objective)
-            more.append(criterion(kernels.climb(table, best.centroids, rules, _STEPS)))
-        return max(more) - criterion(fewer)
+        given, steps = fewer.centroids, (_SEED_STEPS, _STEPS)
+        rivals = Seeder(table).rivals(given, random.random(_EXTRA_SEEDS))
+        more = [kernels.best_addition(table, given, rivals, each, steps) for each in self.variants]
+        return max(map(criterion, more)) - criterion(fewer)
 
     def simulated(self, random: np.random.Generator) -> Table:
         """New units from the fitted model, followed as long as the observed ones."""

@@ -23,7 +23,7 @@ from tocsin_models.scd.statistics import (
 )
 from tocsin_models.scd.switches import Switch, null_switch, switch_grid
 from tocsin_models.scd.tail import SimulatedTail
-from tocsin_models.tasks import Progress, run_tasks
+from tocsin_models.tasks import Progress, team
 
 _BINS_SIMULATED = 20_000_000
 _BINS_A_TASK = 250_000
@@ -195,8 +195,8 @@ def _simulate(null: _Null, replicates: int, seed: int | None, progress: Progress
     step = max(_BINS_A_TASK // null.bins, 1)
     sizes = [min(step, replicates - done) for done in range(0, replicates, step)]
     tasks = list(zip(sizes, np.random.SeedSequence(seed).spawn(len(sizes)), strict=True))
-    work = partial(_simulate_some, null)
-    return np.hstack(run_tasks(work, tasks, stage="simulating the null", progress=progress))
+    with team(None, progress=progress) as run:
+        return np.hstack(run(partial(_simulate_some, null), tasks, stage="simulating the null"))
 
 
 def _simulate_some(null: _Null, task: tuple[int, np.random.SeedSequence]) -> Floats:

@@ -30,7 +30,7 @@ class Run:
         """`work(task)` for each task. A result that an earlier section needed is reused."""
         fresh = [task for task in dict.fromkeys(tasks) if (work, task) not in self._results]
         results = run_tasks(
-            work, fresh, stage=stage, n_jobs=1, executor=self.executor, progress=_show_progress
+            work, fresh, stage=stage, executor=self.executor, progress=_show_progress
         )
         self._results.update(zip(((work, task) for task in fresh), results, strict=True))
         return [self._results[work, task] for task in tasks]

@@ -147,9 +147,9 @@ def test_real_excitation_survives_rounding_to_days():
 
 
 def test_branching_above_one_is_reported():
-    times = simulate_hawkes(1.0, 1.15, 1.0, 35, random_state=9).times
+    times = simulate_hawkes(1.0, 1.15, 1.0, 55, random_state=9).times
     with pytest.warns(UserWarning, match="at or above 1"):
-        model = Hawkes().fit(times, start=0, end=35)
+        model = Hawkes().fit(times, start=0, end=55)
     assert_recovered(model, "branching", 1.15)
     with pytest.raises(DataError, match="choose a shorter one"):
         model.simulate(0, 1e8)
