@@ -1,7 +1,7 @@
 # From the top of the checkout: docker build --file deploy/Dockerfile --tag tocsin .
 FROM python:3.11-slim-bookworm AS base
 # numba files each kernel under the CPU that it was compiled for. "generic" fits them all.
-ENV PATH=/opt/tocsin/bin:$PATH NUMBA_CPU_NAME=generic
+ENV PATH=/opt/tocsin/bin:$PATH NUMBA_CPU_NAME=generic NUMBA_CACHE_DIR=/opt/tocsin/kernels
 
 
 FROM base AS build
@@ -15,11 +15,9 @@ RUN python -m venv /opt/builder \
     && /opt/builder/bin/hatchling build --target wheel \
     && python -m venv /opt/tocsin \
     && /opt/tocsin/bin/pip install --no-cache-dir --constraint requirements.lock \
-        "$(echo dist/*.whl)[avro,dask,excel,postgres]"
+        "$(echo dist/*.whl)[avro,confluent,dask,excel,postgres]"
 COPY deploy/image deploy/image
-RUN NUMBA_CACHE_DIR=/opt/tocsin/kernels python deploy/image/compile_kernels.py \
-    && chmod -R a+rX /opt/tocsin/kernels \
-    && install -m 755 deploy/image/entrypoint.sh /opt/tocsin/entrypoint.sh
+RUN python deploy/image/compile_kernels.py && chmod -R a+rX /opt/tocsin/kernels
 
 
 FROM base
@@ -27,9 +25,9 @@ RUN useradd --uid 10001 --user-group --home-dir /var/lib/tocsin --shell /usr/sbi
     && install -d -o tocsin -g tocsin /var/lib/tocsin
 # The path is part of each kernel's name in the cache, so it stays as it was in the build.
 COPY --from=build /opt/tocsin /opt/tocsin
-ENV NUMBA_CACHE_DIR=/tmp/tocsin-kernels PYTHONUNBUFFERED=1
+ENV PYTHONUNBUFFERED=1
 USER 10001:10001
 WORKDIR /var/lib/tocsin
 EXPOSE 9464
-ENTRYPOINT ["/opt/tocsin/entrypoint.sh"]
+ENTRYPOINT ["tocsin"]
 CMD ["run", "/etc/tocsin/tocsin.toml"]

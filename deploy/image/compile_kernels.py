@@ -15,7 +15,7 @@ COMMANDS = (
     "replay events.csv --time time --key unit --type kind",
     "test scd events.csv --time time --bin 1h",
     "test bernstein events.csv --time time",
-    "fit hawkes events.csv --time time --report report.html",
+    "fit hawkes events.csv --time time --forecast 1d --report report.html",
     "fit hawkes events.csv --time time --type kind",
     "fit rkmeans events.csv --time time --key unit --bootstrap 100",
     "fit dmhp events.csv --time time --key unit --type kind --clusters 2",

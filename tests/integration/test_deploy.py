@@ -1,7 +1,6 @@
 """The files in deploy/, as far as they run without Docker, Kubernetes, systemd and Grafana."""
 
 import json
-import os
 import re
 import shutil
 import subprocess
@@ -171,20 +170,6 @@ def test_systemd_finds_no_fault_in_the_unit(tmp_path):
     done = subprocess.run([analyze, "verify", tmp_path / "tocsin.service"], capture_output=True)
     # An unknown directive is only a warning.
     assert (done.returncode, b"tocsin.service" in done.stderr) == (0, False), done.stderr
-
-
-def test_the_entrypoint_gives_numba_a_copy_of_the_kernels_or_says_what_to_mount(tmp_path):
-    entrypoint = shutil.copy(DEPLOY / "image/entrypoint.sh", tmp_path)
-    (tmp_path / "kernels").mkdir()
-    (tmp_path / "kernels/index").write_text("compiled")
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    environment = {**os.environ, "PATH": path, "NUMBA_CACHE_DIR": str(tmp_path / "copy")}
-    assert "version" in run("sh", entrypoint, "--version", env=environment)
-    assert (tmp_path / "copy/index").read_text() == "compiled"
-
-    environment["NUMBA_CACHE_DIR"] = str(tmp_path / "kernels/index/copy")
-    done = subprocess.run(["sh", entrypoint], env=environment, capture_output=True, text=True)
-    assert (done.returncode, "mount a tmpfs" in done.stderr) == (2, True)
 
 
 def test_the_commands_that_compile_the_images_kernels_all_run():
