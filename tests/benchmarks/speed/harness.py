@@ -123,3 +123,9 @@ def faster(work, peer, ours, theirs, at_least, remark=""):
     detail = f"{duration(ours.cpu)} against {duration(theirs.cpu)}" + (remark and f"; {remark}")
     measure = f"times as fast as {peer}"
     return Figure(work, measure, theirs.cpu / ours.cpu, at_least=at_least, detail=detail)
+
+
+def waited(work, timing, at_most):
+    """The figure of something that a person waits for."""
+    detail = f"{duration(timing.cpu)} of CPU"
+    return Figure(work, "seconds", timing.wall, at_most=at_most, detail=detail)

@@ -1,9 +1,14 @@
-"""Simulated inputs of the batch models."""
+"""Simulated inputs of the batch models, and their fits."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from tests.benchmarks.papers.dmhp import paper_data
-from tests.benchmarks.papers.rkmeans import Setting
+from tests.benchmarks.papers.rkmeans import SETTINGS, Setting
+from tocsin import DMHP, CoxMixture, Hawkes, RKMeans
 from tocsin_models.cox import Component, simulate
 from tocsin_models.hawkes import simulate_hawkes
 
@@ -41,3 +46,53 @@ def recurrences(units):
 def sequences(count):
     """Five clusters of Xu and Zha's sine family, which overlap most and so converge slowest."""
     return paper_data("sine", 5, seed=0, size=count // 5)[1]
+
+
+def fit_cox(rows):
+    """This and the next ones give a function that fits the data, given `n_jobs`."""
+    units = lifetimes(rows)[:3]
+    return lambda n_jobs=None: CoxMixture(3, random_state=0, n_jobs=n_jobs).fit(*units)
+
+
+def fit_dmhp(count):
+    data = sequences(count)
+    model = partial(DMHP, 5, random_state=0)
+    return lambda n_jobs=None: model(n_jobs=n_jobs).fit(data.sequences, end=data.ends)
+
+
+def fit_hawkes(events):
+    drawn, _ = hawkes(5, events)
+    return lambda n_jobs=None: Hawkes(n_jobs=n_jobs).fit(drawn.times, drawn.types)
+
+
+def fit_rkmeans(units):
+    data, model = recurrences(units), partial(RKMeans, 4, random_state=0)
+    return lambda n_jobs=None: model(n_jobs=n_jobs).fit(data.events, end=data.ends)
+
+
+def search_rkmeans(replicates):
+    """For the number of clusters, in the first setting of Li, Yao and Zhang."""
+    data, model = SETTINGS[1][0].draw(0), partial(RKMeans, n_bootstrap=replicates, random_state=0)
+    return lambda n_jobs=None: model(n_jobs=n_jobs).fit(data.events, end=data.ends)
+
+
+class Case(NamedTuple):
+    """A fit whose size can vary."""
+
+    label: str
+    prepare: Callable
+    least: int
+    """A size that is quick, for compiling."""
+
+    def at(self, run, size):
+        """The label and the fit at this run's scale, with the code compiled."""
+        self.prepare(self.least)()
+        size = run.sized(size, self.least)
+        return self.label.format(size), self.prepare(size)
+
+
+COX = Case("Cox mixture, 3 clusters, {:,} rows", fit_cox, 1000)
+DMHP_FIT = Case("DMHP, 5 clusters, {:,} sequences", fit_dmhp, 100)
+HAWKES = Case("Hawkes fit, {:,} events of 5 types", fit_hawkes, 50_000)
+RKMEANS = Case("RKMeans, 4 clusters, {:,} units", fit_rkmeans, 200)
+RKMEANS_SEARCH = Case("RKMeans, search for K with {:,} replicates", search_rkmeans, 50)

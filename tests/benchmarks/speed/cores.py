@@ -1,0 +1,38 @@
+"""The batch models on two threads against one, by the clock. It needs two idle cores."""
+
+from functools import partial
+
+from tests.benchmarks.speed import samples
+from tests.benchmarks.speed.harness import Figure, duration, require
+
+
+def _speed_up(run, case, size):
+    work, fit = case.at(run, size)
+    one, two = run.race(partial(fit, 1), partial(fit, 2), repeats=3, warm_up=False)
+    alone, shared = (timing.answer.set_params(n_jobs=None).to_dict() for timing in (one, two))
+    require(alone == shared, f"{work}: the result depends on n_jobs")
+    detail = f"{duration(two.wall)} against {duration(one.wall)}"
+    measure = "times as fast on two cores"
+    return Figure(work, measure, one.wall / two.wall, at_least=1.6, detail=detail)
+
+
+def cox(run):
+    yield _speed_up(run, samples.COX, 100_000)
+
+
+def dmhp(run):
+    yield _speed_up(run, samples.DMHP_FIT, 2000)
+    yield _speed_up(run, samples.DMHP_FIT, 10_000)
+
+
+def hawkes(run):
+    yield _speed_up(run, samples.HAWKES, 5_000_000)
+
+
+def rkmeans(run):
+    yield _speed_up(run, samples.RKMEANS, 10_000)
+    yield _speed_up(run, samples.RKMEANS, 100_000)
+    yield _speed_up(run, samples.RKMEANS_SEARCH, 1000)
+
+
+ROWS = (cox, dmhp, hawkes, rkmeans)
