@@ -1,16 +1,20 @@
 """How long a user waits for the command, by the clock."""
 
 import os
+import shutil
 import subprocess
 import tempfile
 from functools import partial
+from importlib.resources import files
 from pathlib import Path
 
 from tests.benchmarks.speed import stream
 from tests.benchmarks.speed.harness import TOCSIN, require, timed, waited
-from tests.benchmarks.speed.replay import ENVIRONMENT, output_of, write_csv
+from tests.benchmarks.speed.replay import output_of, write_csv
 
-NOBODY = 65534
+PACKAGES = ("tocsin", "tocsin_connectors", "tocsin_models")
+# Without its capabilities, root is bound by file modes like anyone else.
+UNPRIVILEGED = ["setpriv", "--bounding-set=-all", "--inh-caps=-all"] if os.getuid() == 0 else []
 
 
 def usage(run):
@@ -18,11 +22,11 @@ def usage(run):
     yield waited("`tocsin --help`", timing, at_most=0.3)
 
 
-def _replay(folder, **who):
-    """What it says on standard error. Its compiled code is kept in `folder`."""
-    environment = ENVIRONMENT | {"NUMBA_CACHE_DIR": str(folder / "kernels"), "HOME": str(folder)}
+def _replay(folder):
+    """What a replay with the packages in `folder`, which is also home, says on standard error."""
+    environment = {"PATH": os.environ["PATH"], "PYTHONPATH": folder, "HOME": folder}
     command = [TOCSIN, "replay", folder / "small.csv", "--time", "ts", "--key", "key"]
-    done = subprocess.run(command, capture_output=True, text=True, env=environment, **who)
+    done = subprocess.run(UNPRIVILEGED + command, capture_output=True, text=True, env=environment)
     require(done.returncode == 0, done.stderr[-300:])
     return done.stderr
 
@@ -30,6 +34,9 @@ def _replay(folder, **who):
 def first_replay(run):
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
+        for package in PACKAGES:
+            fresh = shutil.ignore_patterns("__pycache__")
+            shutil.copytree(files(package), folder / package, ignore=fresh)
         write_csv(stream.simulate(events=10_000, keys=10), folder / "small.csv")
         first = timed(partial(_replay, folder))
         require("Compiling" in first.answer, "the first replay did not say that it compiles")
@@ -37,10 +44,11 @@ def first_replay(run):
 
         for path in [folder, *folder.rglob("*")]:
             path.chmod(0o555)
-        who = {"user": NOBODY, "group": NOBODY, "extra_groups": []} if os.getuid() == 0 else {}
-        (later,) = run.race(partial(_replay, folder, **who), warm_up=False)
+        probe = subprocess.run([*UNPRIVILEGED, "touch", folder / "probe"], capture_output=True)
+        require(probe.returncode, "the install is still writable")
+        (later,) = run.race(partial(_replay, folder), warm_up=False)
         require("Compiling" not in later.answer, "a read-only cache was not used")
-        yield waited("The next, by a user who can only read the compiled code", later, at_most=2)
+        yield waited("The next, with the install and home read-only", later, at_most=2)
 
 
 ROWS = (usage, first_replay)

@@ -271,6 +271,14 @@ def test_a_saved_model_predicts_exactly_as_before(three, options, tmp_path):
     )
 
 
+@pytest.mark.parametrize("part", ["coefficients", "support", "sizes"])
+def test_stored_parameters_that_do_not_fit_together_are_refused(fitted, part):
+    state = fitted.to_dict()
+    state["mixture"][part].pop()
+    with pytest.raises(DataError, match="do not fit together"):
+        DMHP.from_dict(state)
+
+
 def test_consistency_is_high_for_true_clusters_and_low_for_forced_ones(three):
     alike = simulate_dmhp(trigger_processes(1), 60, end=50, random_state=0)
     assert consistency(DMHP(3, **QUICK), three.sequences, end=50, n_trials=4) > 0.9
