@@ -54,6 +54,8 @@ class Fleet:
     """Negative binomial counts, with variance mean + dispersion * mean**2."""
     noise: float = 0.0
     """The log standard deviation of a log-normal factor drawn afresh for each key and bin."""
+    day_noise: float = 0.0
+    """The same for a factor drawn for each key and day."""
     wander: float = 0.0
     """The log standard deviation of an autoregressive factor on each key's level."""
     wander_bins: float = 48.0
@@ -219,7 +221,7 @@ class _Sampler:
     def draw(self, first_bin: int, end_bin: int) -> Events:
         fleet = self.fleet
         rate = self.simulation.expected(first_bin, end_bin) * (1 - fleet.branching)
-        self._add_noise(rate)
+        self._add_noise(rate, first_bin)
         branching = np.full(rate.shape, fleet.branching)
         clusters = []
         for plant in self.simulation.plants:
@@ -235,13 +237,20 @@ class _Sampler:
             events = self._with_descendants(events, branching, first_bin)
         return self._stamp(events, fleet.time_of(end_bin))
 
-    def _add_noise(self, rate: Floats) -> None:
+    def _add_noise(self, rate: Floats, first_bin: int) -> None:
         """Multiply by random factors whose mean is 1."""
         fleet, random = self.fleet, self.random
         if fleet.dispersion:
             rate *= random.gamma(1 / fleet.dispersion, fleet.dispersion, rate.shape)
         if fleet.noise:
             rate *= random.lognormal(-(fleet.noise**2) / 2, fleet.noise, rate.shape)
+        if fleet.day_noise:
+            days = (fleet.start + (first_bin + np.arange(len(rate))) * fleet.bin_width) // _DAY
+            for day in np.unique(days):
+                # A day may lie in two slices, so its factors come from a generator of its own.
+                own = np.random.default_rng([self.simulation.seed, 3, day % 2**32])
+                mean = -(fleet.day_noise**2) / 2
+                rate[days == day] *= own.lognormal(mean, fleet.day_noise, fleet.keys)
         if fleet.wander:
             kept = np.exp(-1 / fleet.wander_bins)
             steps = random.normal(0, fleet.wander * np.sqrt(1 - kept**2), rate.shape)

@@ -62,6 +62,11 @@ def test_seasons_peak_in_the_afternoon_and_halve_at_weekends():
     [
         ({"dispersion": 0.5}, 4 + 0.5 * 16, 0),
         ({"noise": 0.5}, 4 + np.expm1(0.25) * 16, 0),
+        (
+            {"day_noise": 0.5, "keys": 1000},
+            4 + np.expm1(0.25) * 16,
+            np.expm1(0.25) * 16 / 8.54 * 23 / 24,
+        ),
         ({"wander": 0.3, "wander_bins": 5}, 4 + np.expm1(0.09) * 16, np.expm1(0.0737) * 16 / 5.5),
         ({"branching": 0.5, "lag": 1000.0}, 4 / (1 - 0.5) ** 2, 0),
     ],

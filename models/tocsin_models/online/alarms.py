@@ -166,6 +166,8 @@ def _is_silent(key: Record, step: Record) -> bool:
 def _fire(key: Record, shared: Record, step: Record, case: Record) -> None:
     key.open, key.critical, key.agreeing, key.rarity = True, False, 0, 0.0
     key.fired, key.onset = shared.bin, max(case.start, float(key.born))
+    if step.lumped and key.direction == DOWN:
+        key.onset = min(key.onset, shared.bin + 1 - shared.bins_per_hour)
     # The evidence was measured from the edge of what is usual; report from its middle.
     edge = step.high if key.direction == UP else step.low
     key.observed = key.observed_when_told = case.observed
@@ -174,7 +176,7 @@ def _fire(key: Record, shared: Record, step: Record, case: Record) -> None:
     key.late_count = key.late_exposure = key.late_bins = 0.0
     level.roll_back(key, shared)
     dispersion.forget_blocks(key)
-    key.cell_count = key.cell_exposure = 0.0
+    week.forget_cell(key)
 
 
 @piece

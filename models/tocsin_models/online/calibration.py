@@ -55,6 +55,23 @@ def note(
 
 
 @piece
+def count_looks(total: Record, shared: Record, length: float) -> None:
+    """Count one bin's looks at the total and at the keys.
+
+    While seasons are unknown the margins keep scores low, so looks count for less: all the more
+    for busy series, and for keys, which have margins of their own.
+    """
+    on_total = on_key = 1.0
+    if shared.margin[0] > 1:
+        fading = -2 * (shared.margin[0] - 1)
+        per_key = shared.peer_level / (1 + shared.peer_excess[0])
+        on_total = min(math.exp(fading * math.sqrt(total.level / (1 + total.excess[0]))), 0.6)
+        on_key = min(math.exp(fading * math.sqrt(per_key)), 0.36)
+    shared.looks[0] += length * on_total
+    shared.looks[1] += length * on_key * max(shared.established, 1)
+
+
+@piece
 def rest(key: Record) -> None:
     """End all of the key's rises."""
     for detector in range(COUNT):

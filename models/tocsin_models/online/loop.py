@@ -7,8 +7,8 @@ from importlib.resources import files
 from importlib.resources.abc import Traversable
 
 from tocsin_models.jit import inlined, piece, whole
-from tocsin_models.online import alarms, habits, journal, points, shares, spacings
-from tocsin_models.online.baseline import steps
+from tocsin_models.online import alarms, calibration, habits, journal, points, shares, spacings
+from tocsin_models.online.baseline import lumps, steps
 from tocsin_models.online.detectors import forget_all, update_all
 from tocsin_models.online.lanes import prefetch
 from tocsin_models.online.records import TOTAL, Record
@@ -22,7 +22,8 @@ def _take_events(fleet: Fleet, stream: Stream, span: Record, step: Record) -> No
     """Count the key's events by type, and place them in the bin if they are few enough."""
     shared, key, tally = fleet.shared[0], fleet.keys[step.slot], fleet.tallies[step.slot]
     step.points, events, counted = 0, stream.events, len(stream.events.counts) > 0
-    if not counted and step.count <= points.MAX_POINTS and step.high <= _BUSIEST_TIMED:
+    few = step.count <= points.MAX_POINTS and step.high <= _BUSIEST_TIMED
+    if few and not (counted or step.lumped):
         if step.classed:
             order_ties(stream, tally)
         for place in range(tally.first, tally.stop):
@@ -66,9 +67,10 @@ def _judge(fleet: Fleet, stream: Stream, span: Record, step: Record) -> None:
         for direction in range(2):
             forget_all(key, direction)
     steps.predict(key, shared, step)
+    lumps.allow(key, shared, step, span)
     step.may_drop &= span.whole
     # While the whole fleet has an incident, the keys that follow the tide are part of it.
-    calm = shares.total_is_seen(shared) if is_total else not total.open or shared.tide == 1
+    calm = shares.total_is_seen(shared, step) if is_total else not total.open or shared.tide == 1
     step.teaches = calm and not key.open
     _take_events(fleet, stream, span, step)
     spacings.record(key, step, fleet.points)
@@ -101,6 +103,8 @@ def _learn(fleet: Fleet, stream: Stream, span: Record, step: Record) -> None:
         if key.born == shared.bin and tally.stop > tally.first:
             first_at = (stream.by_key[tally.first].time - span.start) / (span.end - span.start)
         steps.learn(key, shared, step, span, first_at)
+    elif key.open:
+        steps.learn_tentatively(key, shared, step)
     steps.note_visit(key, shared, step)
     if key.active_bins == steps.REGULAR and step.count > 0 and step.slot != TOTAL:
         habits.note_arrival(key, shared)
@@ -161,11 +165,7 @@ def _compile() -> Callable[[Fleet, Stream, int, int], tuple[int, int]]:
                         prefetch(fleet.keys, due[visit + 1], half)
                     _schedule(fleet, due[visit] if visit >= 0 else TOTAL, coming)
             if shared.bin >= shared.warm_up:
-                # While seasons are unknown the margins keep scores low, so looks count for less:
-                # all the more for keys, which have margins of their own.
-                looks = 1.0 if shared.margin[0] == 1 else 0.6
-                shared.looks[0] += span.length * looks
-                shared.looks[1] += span.length * looks**2 * max(shared.established, 1)
+                calibration.count_looks(total, shared, span.length)
             steps.close_bin(shared)
             if told:
                 return index + 1, told

@@ -72,6 +72,7 @@ STEP = layout(
         ("fresh", "i8"),  # spacings added in this bin
         ("may_drop", "?"),
         ("classed", "?"),  # events have types or marks
+        ("lumped", "?"),  # in this hour, events usually come in a lump
         ("woke", "?"),
         ("teaches", "?"),
     ]

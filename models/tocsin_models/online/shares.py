@@ -53,7 +53,7 @@ def open_bin(total: Record, shared: Record) -> None:
 
 @piece
 def add(key: Record, shared: Record, step: Record) -> None:
-    """Count a key toward the total. A key with an incident of its own counts as usual."""
+    """Count a key toward the total. One in an incident, or in a lumpy hour, counts as usual."""
     expected = step.expected + step.gap_expected
     key.recent_expected += expected
     if key.part_spell != shared.spell:
@@ -67,9 +67,9 @@ def add(key: Record, shared: Record, step: Record) -> None:
         shared.explained[DOWN] = shared.largest_part[DOWN] > _DOMINANT * max(-surplus, 0.0)
     elif key.active_bins == 0:
         shared.newcomer_count += 0.0 if key.open else step.count
-    elif key.open:
-        shared.total_count += step.expected
-        shared.stand_in_count += step.expected
+    elif key.open or step.lumped:
+        shared.total_count += step.expected + step.gap_expected
+        shared.stand_in_count += step.expected * key.open
     else:
         shared.total_count += step.count
         surplus = key.part_observed - key.part_expected
@@ -83,16 +83,16 @@ def spike(key: Record, step: Record) -> float:
 
     A total that is watched elsewhere cannot ask which key explains its rise, and so is spared it.
     """
-    if key.open or key.active_bins == 0 or step.count <= step.high + 1:
+    if key.open or step.lumped or key.active_bins == 0 or step.count <= step.high + 1:
         return 0.0
     reach = step.high + 1 + 2 * math.sqrt(step.high * step.spread)
     return float(max(step.count - reach, 0.0))
 
 
 @piece
-def total_is_seen(shared: Record) -> bool:
-    """Whether enough of the total's count is real to learn from."""
-    return bool(shared.stand_in_count <= 0.6 * shared.total_count)
+def total_is_seen(shared: Record, step: Record) -> bool:
+    """Whether enough of the total is real to learn from. Going by its count would bias it."""
+    return bool(shared.stand_in_count <= 0.6 * step.expected)
 
 
 @piece

@@ -15,7 +15,7 @@ KEY_FIELDS: Fields = [
     ("spacing", "f4", (WINDOW,)),  # a ring
     ("spacings", "i1"),  # how many it holds
     ("spacing_head", "i1"),  # where the next one goes
-    ("spacing_stride", "f8"),  # events in each spacing
+    ("spacing_stride", "f4"),  # events in each spacing
     ("least_stride", "f4"),  # of those in the window
     ("least_stride_lasts", "i1"),  # for this many more spacings
     ("spacings_exact", "i1"),  # how many of the newest lie between single, timed events

@@ -1,11 +1,11 @@
 """The whole state of a key, and the state that keys share."""
 
 from tocsin_models.online import alarms, calibration, detectors, habits, points, shares, spacings
-from tocsin_models.online.baseline import dispersion, level, minutes, steps, tide, week, year
+from tocsin_models.online.baseline import dispersion, level, lumps, minutes, steps, tide, week, year
 from tocsin_models.online.records import layout
 
 _OWNERS = (
-    *(steps, level, dispersion, week, minutes, year, tide),
+    *(steps, level, dispersion, week, lumps, minutes, year, tide),
     *(points, spacings, detectors, calibration, habits, alarms, shares),
 )
 

@@ -30,6 +30,10 @@ MISFITS = {
         Fleet(resolution=HOUR, midnight_share=0.15),
     ),
     "lognormal": ("log-normal noise, sd 0.8, in every bin", Fleet(noise=0.8)),
+    "days": (
+        "seasons, and log-normal noise, sd 0.3, in every day",
+        replace(SEASONS, day_noise=0.3),
+    ),
     "wander": ("levels wander: sd 0.3, correlated over 2 days", Fleet(wander=0.3)),
     "slow-bursts": ("branching 0.7, lag 3 h", Fleet(branching=0.7, lag=3 * HOUR)),
     "mixed": (
@@ -39,7 +43,7 @@ MISFITS = {
 }
 NULLS = PROMISED | MISFITS
 NAMES = tuple(NULLS)
-SEEDS_BY_KEYS = {1: 40, 200: 20, 20_000: 1}
+SEEDS_BY_KEYS = {1: 40, 200: 20, 20_000: 10}
 
 
 class FalseAlarm(NamedTuple):

@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from tocsin_models.arrays import Floats
 from tocsin_models.jit import piece
 from tocsin_models.online.records import Fields, Record
 
 _MEMORY_DAYS = 60
+_RAMP_PRIOR = 50.0  # events: with few, a ramp would be mostly noise
 
 SHARED_FIELDS: Fields = [
     ("minutes", "i8"),  # parts of an hour
@@ -29,6 +31,14 @@ def learn(shared: Record, span: Record, count: float) -> None:
     shared.minute_bins[cell] = kept * shared.minute_bins[cell] + 1
 
 
+def _ramps(counts: Floats, bins: Floats) -> Floats:
+    """The rise in log rate through each hour, if the hours on both sides agree. A step has none."""
+    logs = np.log((counts.sum(axis=1) + _RAMP_PRIOR) / np.maximum(bins.sum(axis=1), 1))
+    logs[bins.min(axis=1) == 0] = np.nan
+    before, after = logs - np.roll(logs, 1), np.roll(logs, -1) - logs
+    return np.where(before * after > 0, np.copysign(np.minimum(abs(before), abs(after)), after), 0)
+
+
 def review(shared: Record, noise: float) -> None:
     """Refit. As in the week, each layer is shrunk by as much as noise could explain it."""
     minutes = shared["minutes"]
@@ -37,7 +47,8 @@ def review(shared: Record, noise: float) -> None:
     counts, bins = shared["minute_count"][:, :minutes], shared["minute_bins"][:, :minutes]
     hourly = counts.sum(axis=1) / np.maximum(bins.sum(axis=1), 1)
     hour, minute = np.indices(counts.shape)
-    factor = np.ones(counts.shape)
+    factor = np.exp(np.outer(_ramps(counts, bins), (np.arange(minutes) + 0.5) / minutes - 0.5))
+    factor /= factor.mean(axis=1, keepdims=True)
     for groups in (minute, hour * 6 + minute * 6 // minutes, hour * 60 + minute):
         observed = np.bincount(groups.ravel(), counts.ravel())
         expected = np.bincount(groups.ravel(), (bins * hourly[:, None] * factor).ravel())

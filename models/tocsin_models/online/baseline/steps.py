@@ -5,10 +5,10 @@ factors give the expected count of any gap at once, so empty bins cost nothing.
 """
 
 from tocsin_models.jit import inlined, piece
-from tocsin_models.online.baseline import dispersion, level, minutes, tide, week, year
+from tocsin_models.online.baseline import dispersion, level, lumps, minutes, tide, week, year
 from tocsin_models.online.lanes import load, store
 from tocsin_models.online.numerics import lengthen, shorten
-from tocsin_models.online.records import NEVER, SCALES, TOTAL, Fields, Record
+from tocsin_models.online.records import NEVER, SCALES, TOTAL, UP, Fields, Record
 from tocsin_models.online.tails import LEAST_OUTLIER, noise_weight, outlier_limit
 
 ESTABLISHED = 2  # bins with events before a key counts as one of the fleet
@@ -72,7 +72,7 @@ def open_bin(total: Record, shared: Record, span: Record) -> None:
     shared.margin[0], shared.margin[1] = high, low
     exposure = span.length * common * shared.minute_factor[span.hour, span.minute]
     exposure *= total.year_factor
-    tide.measure(shared, exposure)
+    tide.measure(shared, exposure, total.open)
     shared.factors[_PLAIN], shared.factors[_TIDAL] = exposure, exposure * shared.tide
     shared.factors[_HIGH] = exposure * max(high, shared.tide_high)
     shared.factors[_LOW] = exposure * min(low, shared.tide_low)
@@ -185,14 +185,32 @@ def learn(key: Record, shared: Record, step: Record, span: Record, first_at: flo
             level.bookmark(key)
     own_year = key.year_factor if key.shaped and not is_total else 1.0
     if key.shaped:
-        key.cell_count += count
-        key.cell_factor = key.factor * shared.week_factor / own_year
-        key.cell_exposure += exposure / key.cell_factor
+        _add_to_cell(key, shared, step, count, exposure)
     if not step.woke:
         key.month_count += count
         key.month_exposure += exposure / (shared.year_factor * own_year)
     if is_total and shared.minutes > 1 and span.length > 0:
         minutes.learn(shared, span, count)
+
+
+@piece
+def _add_to_cell(key: Record, shared: Record, step: Record, count: float, exposure: float) -> None:
+    own_year = 1.0 if step.slot == TOTAL else key.year_factor
+    key.cell_factor = key.factor * shared.week_factor / own_year
+    key.cell_count += count
+    key.cell_exposure += exposure / key.cell_factor
+    key.cell_squares += count * count * key.cell_factor / max(step.exposure, 1e-30)
+
+
+@piece
+def learn_tentatively(key: Record, shared: Record, step: Record) -> None:
+    """An incident at an hour never seen before may be the daily shape. Tomorrow will tell.
+
+    It enters the shape for that one day, on which the margins cover both it and a flat one.
+    """
+    if key.shaped and shared.hours > 1 and week.is_new_hour(key) and step.exposure > 0:
+        _add_to_cell(key, shared, step, step.count, step.exposure + step.gap_exposure)
+        key.tentative |= 1 << key.cell % 24
 
 
 @inlined
@@ -247,6 +265,9 @@ def accept_level(key: Record, shared: Record, count: float, exposure: float, unt
     ratio = max(count, 0.5) / exposure / key.level
     level.restart(key, events, events / (ratio * key.level))
     week.rescale(key, ratio)
+    if key.tentative:
+        week.drop_tentative(key)
+        key.today_is -= 1  # so that the shape is fitted again at once
     key.month_count = key.month_exposure = 0.0
     key.former_ratio, key.former_until = 1 / ratio, until
 
@@ -265,7 +286,9 @@ def prepare(key: Record, shared: Record, slot: int, coming: Record, urgent: bool
     key.asleep = key.gone or not (key.shaped or urgent or key.active_bins >= REGULAR)
     cell = coming.weekday * 24 + coming.hour
     if shared.hours and (cell != key.cell or not key.shaped):
-        week.end_cell(key)
+        if slot != TOTAL:
+            lumps.end_hour(key, shared, week.is_new_hour(key) or key.on_schedule[UP] > 0)
+        week.end_cell(key, shared)
     key.cell = cell
     if key.shaped and key.today_is != coming.day:
         _begin_day(key, shared, is_total, coming)

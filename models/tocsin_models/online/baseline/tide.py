@@ -36,8 +36,8 @@ def _median(shared: Record, size: int) -> float:
 
 
 @piece
-def measure(shared: Record, exposure: float) -> None:
-    """Set the tide from the groups' counts, and empty them."""
+def measure(shared: Record, exposure: float, suspected: bool) -> None:
+    """Set the tide from the groups' counts, and empty them. A suspected one needs less proof."""
     size, expected = 0, 0.0
     for group in range(GROUPS):
         if shared.group_keys[group] > 0:
@@ -53,7 +53,7 @@ def measure(shared: Record, exposure: float) -> None:
         shared.group_logs[group] = abs(shared.group_logs[group] - centre)
     scatter = 1.5 * _median(shared, size)
     variance = math.pi / 2 * max(scatter * scatter / size, 1 / (expected + 0.3 * size))
-    believed = 1 - 6 * variance / max(centre * centre, 1e-12)
+    believed = 1 - (1 if suspected else 6) * variance / max(centre * centre, 1e-12)
     if believed > 0:
         shared.tide = math.exp(centre * believed)
         edge = centre + math.copysign(math.sqrt(variance), centre)

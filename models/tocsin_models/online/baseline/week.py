@@ -25,18 +25,21 @@ from tocsin_models.online.numerics import lengthen, shorten
 from tocsin_models.online.records import Fields, Record
 
 _MEMORY_WEEKS = 12  # at most 15: a cell's count of weeks has four bits
+_LEAST_SEEN = 0.3
 
 # The layers: hours of the day, weekend or not, days, hours of weekends and weekdays, and cells.
 # Each puts days in groups, and takes their hours singly or together.
 _BY_HOUR = np.array([1, 0, 0, 1, 1])
 _WEEKEND, _EACH_DAY = np.array([0, 0, 0, 0, 0, 1, 1]), np.arange(7)
 _DAY_GROUP = np.array([0 * _EACH_DAY, _WEEKEND, _EACH_DAY, _WEEKEND, _EACH_DAY])
+_HOUR_BITS = tuple(np.int32(1 << hour) for hour in range(24))
 _DAYS, _KINDS_OF_HOUR, _CELLS = 2, 3, 4
 
 KEY_FIELDS: Fields = [
     ("cell_mean", "u2", (7, 24)),  # shortened, in units of `cell_unit`
     ("cell_unit", "f4"),
     ("cell_weeks", "i4", (24,)),  # four bits a day
+    ("tentative", "i4"),  # a bit for each hour whose only cell was seen during an incident
     ("cell", "u1"),  # weekday * 24 + hour of the cell in progress
     ("cell_count", "f8"),
     ("cell_exposure", "f8"),
@@ -72,25 +75,53 @@ def weeks_seen(packed: Lanes, day: int) -> Lanes:
 
 
 @piece
-def end_cell(key: Record) -> None:
-    """Fold the cell in progress into its running mean."""
-    if key.cell_exposure > 0:
-        day, hour = key.cell // 24, key.cell % 24
+def end_cell(key: Record, shared: Record) -> None:
+    """Fold the cell in progress into its running mean, unless little of it was seen."""
+    day, hour = key.cell // 24, key.cell % 24
+    seen = key.cell_exposure > _LEAST_SEEN * max(shared.bins_per_hour - 1, 0.0)
+    if key.tentative >> hour & 1 and not (seen and is_new_hour(key)):
+        key.tentative, key.cell_weeks[hour] = key.tentative & ~(1 << hour), 0
+    if seen:
         weeks = weeks_seen(key.cell_weeks[hour], day)
         if weeks < _MEMORY_WEEKS:
-            key.factors_used += key.cell_factor
+            key.factors_used += 0.0 if key.tentative >> hour & 1 else key.cell_factor
             key.cell_weeks[hour] += 1 << 4 * day
             weeks += 1
         mean = key.cell_count / (key.cell_exposure * key.cell_unit)
         before = lengthen(key.cell_mean[day, hour])
         key.cell_mean[day, hour] = shorten(before + (mean - before) / weeks)
-    key.cell_count = key.cell_exposure = 0.0
+    forget_cell(key)
+
+
+@piece
+def forget_cell(key: Record) -> None:
+    """Empty the cell in progress."""
+    key.cell_count = key.cell_exposure = key.cell_squares = 0.0
+
+
+@piece
+def is_new_hour(key: Record) -> bool:
+    """Whether the key has yet to show its usual count at this hour of the day."""
+    return bool(key.cell_weeks[key.cell % 24] == 0)
+
+
+@piece
+def drop_tentative(key: Record) -> None:
+    """Forget the cells that were seen during an incident."""
+    store(key.cell_weeks, where(_is_tentative(key), 0, load(key.cell_weeks)))
+    key.tentative = 0
+
+
+@piece
+def _is_tentative(key: Record) -> Lanes:
+    return load(_HOUR_BITS) & key.tentative > 0
 
 
 @piece
 def rescale(key: Record, ratio: float) -> None:
     """Keep the shape across a change of level."""
     key.cell_count *= ratio
+    key.cell_squares *= ratio * ratio
     key.cell_inflation = (1 + key.cell_inflation) * ratio - 1
     key.cell_unit *= ratio
     # Small changes gather in the unit, because rounding the means would lose them.
@@ -140,10 +171,11 @@ def fit(key: Record, shared: Record, is_total: bool, hour_noise: float, day_nois
     # The level was learned against the factors used so far. Keep their sum, and so its meaning.
     fitted = 0.0
     for day in range(7):
-        fitted += total(_against(key, shared, is_total, day)[1] * load(shared.fitted, day))
+        weighted = where(_is_tentative(key), 0, _against(key, shared, is_total, day)[1])
+        fitted += total(weighted * load(shared.fitted, day))
+    scale = key.factors_used / fitted if fitted > 0 else 1.0
     for day in range(7):
-        factors = load(shared.fitted, day) * (key.factors_used / fitted)
-        store_row(shared.fitted, day, maximum(factors, 1e-6))
+        store_row(shared.fitted, day, maximum(load(shared.fitted, day) * scale, 1e-6))
 
 
 @piece

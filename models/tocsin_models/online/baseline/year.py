@@ -18,7 +18,7 @@ KEY_FIELDS: Fields = [
     ("month_exposure", "f8"),
     ("year_fit", "f4", (2 * _HARMONICS,)),
     ("year_waves", "f4", (2 * _HARMONICS,)),  # the coefficients in force
-    ("year_factor", "f8"),
+    ("year_factor", "f4"),
     ("has_year", "?"),
 ]
 

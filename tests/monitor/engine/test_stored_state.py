@@ -1,0 +1,60 @@
+"""An engine's saved state, as an earlier release wrote it, still opens whole.
+
+The sample is `saved(SIMULATION)`, below. Never write it anew: add a file for a new format.
+"""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.monitor.streams import final_incidents, key_of, last_bin_used, settings_for, to_batch
+from tocsin.engine import Engine, packing
+from tocsin_models.fleet import Fleet, Plant, Simulation, surge
+
+SAMPLE = Path(__file__).parents[1] / "stored" / "engine_1.npz"
+FLEET = Fleet(
+    keys=3, bins=1200, median_rate=8.0, rate_spread=0, daily=1.0, weekend=0.5, type_shares=(3, 1)
+)
+SETTINGS = settings_for(FLEET, false_alarms="1/10y")
+SIMULATION = Simulation(FLEET, 1, [Plant(1, 996, surge(6, 8)), Plant(2, 1010, surge(6, 4))])
+SAVED_AT = (FLEET.time_of(1000) + FLEET.time_of(1001)) // 2
+
+
+def saved(simulation):
+    events, engine = to_batch(simulation.events()), Engine(SETTINGS)
+    engine.add(events.take(events.time < SAVED_AT))
+    engine.advance(SAVED_AT)
+    return engine.snapshot()
+
+
+@pytest.fixture
+def sample():
+    with np.load(SAMPLE) as arrays:
+        return dict(arrays)
+
+
+def test_everything_in_the_sample_is_kept(sample):
+    again = Engine.restore(SETTINGS, sample).snapshot()
+    assert packing.unpack_json(again["notes"]) == packing.unpack_json(sample.pop("notes"))
+    assert {"keys", "by_type", "months", "pending.time"} <= set(sample)
+    for name, stored in sample.items():
+        for field in stored.dtype.names or [...]:
+            np.testing.assert_array_equal(again[name][field], stored[field], f"{name} {field}")
+
+
+def test_its_open_incident_resolves_its_seasons_stay_usual_and_a_new_surge_fires(sample):
+    engine, events = Engine.restore(SETTINGS, sample), to_batch(SIMULATION.events())
+    (was_open,) = engine.open_incidents()
+    engine.add(events.take(events.time >= SAVED_AT))
+    old, new = final_incidents(engine.finish())
+    assert (old.id, key_of(old), old.resolution) == (was_open.id, 1, "recovered")
+    assert key_of(new) == 2
+    assert 1010 <= last_bin_used(new, FLEET) < 1014
+    assert new.types[0]["type"] == "type-0"
+
+
+def test_state_from_a_later_release_is_refused(sample):
+    sample["notes"] = packing.pack_json(packing.unpack_json(sample["notes"]) | {"format": 99})
+    with pytest.raises(ValueError, match="newer Tocsin"):
+        Engine.restore(SETTINGS, sample)
