@@ -34,6 +34,12 @@ ROUNDS = 10
 EVENTS = 1_000_000
 MOST_SECONDS, MOST_BYTES = 1.0, 5_000_000
 
+# From the start of navigation to the frame with the headline, by the browser's own clock: the
+# driver polls, and shares this process with the service.
+STOPWATCH = """window.drawn = new Promise((done) => new MutationObserver(() => {
+  if (document.querySelector("main h1")) requestAnimationFrame(() => done(performance.now()));
+}).observe(document, { childList: true, subtree: true }))"""
+
 UNITS = "--time at --key unit"
 REPORTS = {
     "replay, 1,000 keys": "replay --time at --key group --type kind --bin 1h --false-alarms 10/d",
@@ -60,20 +66,30 @@ def minutes():
         time.sleep(minute >= BINS_BEFORE)
 
 
-def timed(action):
+def seconds_of(action):
+    began = time.perf_counter()
+    action()
+    return time.perf_counter() - began
+
+
+def seconds_to_draw(tab, url):
+    return tab.open(url).evaluate("drawn") / 1000
+
+
+def median_and_slowest(measure):
     spans = []
     for _ in range(ROUNDS):
-        began = time.perf_counter()
-        action()
-        spans.append(time.perf_counter() - began)
+        spans.append(measure())
         time.sleep(0.2)
     return [float(np.median(spans)), max(spans)]
 
 
-def seconds_to_fill(site, path):
-    began = time.perf_counter()
+def timed(action):
+    return median_and_slowest(partial(seconds_of, action))
+
+
+def wait_for_counts(site, path):
     wait_until(lambda: not site.get(path).json()["trace"]["pending"], "the counts", PATIENCE)
-    return time.perf_counter() - began
 
 
 def answers(folder):
@@ -102,11 +118,12 @@ def answers(folder):
         }
         rows = [[name, *timed(partial(get, path))] for name, path in paths.items()]
         with chromium() as browser, Tab(browser) as tab:
+            tab.page.add_init_script(STOPWATCH)
             tab.open(service.url)
             for name, path in {"The overview": "", "An incident's headline": incident}.items():
-                draw = partial(tab.open, f"{service.url}/{path}")
-                rows.append([f"{name}, in Chromium", *timed(draw)])
-        filling = seconds_to_fill(site, calm_key())
+                draw = partial(seconds_to_draw, tab, f"{service.url}/{path}")
+                rows.append([f"{name}, in Chromium", *median_and_slowest(draw)])
+        filling = seconds_of(partial(wait_for_counts, site, calm_key()))
         rows.append(["/api/key, of a new calm key", *timed(lambda: get(calm_key()))])
     title = f"{committed.engine.keys:,} keys, {len(committed.open_incidents):,} open incidents"
     title += f", load average {os.getloadavg()[0]:.1f}"

@@ -3,16 +3,18 @@
 import json
 import re
 import sys
+import threading
 
 import pytest
 from playwright.sync_api import expect
 
-from tests.monitor.running import Site, Stream
+from tests.monitor.running import PATIENCE, Site, Stream
 from tests.servers.browser import DESKTOP, PHONE, Tab
 from tests.servers.process import Server, free_port
 from tests.web.proxy import proxy
 from tests.web.samples import FORMULA, MARKUP, csv_rows, painted
 from tocsin.demo import MONITOR
+from tocsin_connectors.store import Store
 
 pytestmark = pytest.mark.xdist_group("page")
 
@@ -105,6 +107,25 @@ def test_what_is_not_there_is_said_in_words(browser, demo, path, words):
     with Tab(browser) as tab:
         expect(tab.open(demo + path).locator(".empty")).to_contain_text(words)
         expect(tab.page.locator("#pulse")).to_have_text("Live")
+
+
+def test_after_a_restart_a_key_s_chart_fills_itself_in(browser, tmp_path, monkeypatch):
+    site, stream, unblocked = Site(tmp_path), Stream(30, ()), threading.Event()
+    site.append(stream.messages())
+    with site.service():
+        site.wait_for_end(stream)
+    history = Store.history
+    monkeypatch.setattr(Store, "history", lambda *at: unblocked.wait(PATIENCE) and history(*at))
+    with site.service(), Tab(browser) as tab:
+        page = tab.open(f'http://{site.address}/key?monitor=errors&key={{"service":"2"}}')
+        first = page.locator("tocsin-chart h3").text_content()
+        unblocked.set()
+        expect(page.locator("tocsin-chart h3")).to_have_text("Events per minute")
+        _, *rows = csv_rows(tab.download(page.get_by_label("CSV: Events per minute")))
+    assert "still counting" in first
+    assert (
+        sum(int(row[1]) for row in rows) == (stream.time[stream.key == 2] < stream.watermark).sum()
+    )
 
 
 def test_one_open_page_follows_a_service_s_life_behind_a_prefix_and_a_token(browser, tmp_path):

@@ -36,7 +36,8 @@ def branching(sequences: Sequences, members: Bools, decays: Floats) -> Floats:
     leads = np.minimum(_LEAD_LAGS / decays.min(), _LONGEST_LEAD * sample.durations)
     masses = basis.integral(sample.durations[owners] - times)
     masses -= basis.integral(np.maximum(leads[owners] - times, 0))
-    exposures = np.column_stack([np.bincount(sample.types, mass, kinds) for mass in masses.T])
+    exposures = np.zeros((kinds, len(decays)))
+    np.add.at(exposures, sample.types, masses)
     terms = basis.history(sample).reshape(len(times), -1)
     for kind in range(kinds):
         if (rows := (sample.types == kind) & (times >= leads[owners])).any():

@@ -101,7 +101,8 @@ class Recounts:
 
     def _recall(self, monitor: str, key: tuple[str, ...]) -> _Recount:
         name = (monitor, *key)
-        self._recent[name] = self._recent.pop(name, None) or _Recount(self._store, monitor, key)
+        known = self._recent.pop(name, None)
+        self._recent[name] = known or _Recount(self._store, monitor, key)
         if len(self._recent) > _KEYS_REMEMBERED:
             forgotten = self._recent.pop(next(iter(self._recent)))
             if forgotten.turn:

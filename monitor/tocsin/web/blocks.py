@@ -154,7 +154,7 @@ class Times:
         if not self.zone:
             return f"{first} to {last}"
         days = (self.place(end) - self.place(start)) / _SECONDS_A_DAY
-        return f"{first[:10]} to {last[:10]}" if days > 30 else f"{first} to {last}"
+        return f"{first[:10]} to {last[:10]}" if days > 7 else f"{first} to {last}"
 
     def edges(self, start: float, end: float, bins: int, step: float = 0.0) -> tuple[Floats, float]:
         """At most about that many bins of a round width, a multiple of `step`; and the width."""

@@ -18,7 +18,8 @@ def headcount(result: dict[str, Any], *more: tuple[str, str, str]) -> Block:
     remark = "in all"
     if len(result["clusters"]) > 1 and "memberships" in result:
         unsure = sum(max(shares) < _SURE for shares in result["memberships"].values())
-        remark = f"{unsure:,} under {_SURE:.0%} sure of their cluster"
+        remark = f"{unsure:,} under" if unsure else "all at least"
+        remark += f" {_SURE:.0%} sure of their cluster"
     return facts(
         ("Clusters", f"{len(result['clusters'])}", f"{sizes} units"),
         ("Units", f"{len(result['labels']):,}", remark),

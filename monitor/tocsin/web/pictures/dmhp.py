@@ -114,14 +114,21 @@ def report(model: "DMHP", result: dict[str, Any], times: Times) -> list[Block]:
     baselines = [
         [kind, *(each["baseline"][at] for each in clusters)] for at, kind in enumerate(types)
     ]
+    _, unit, scale = times.lags(np.sort(model.mean_lags_))
     links = [
-        [name, types[trigger], types[triggered], extra, each["mean_lag"][triggered][trigger]]
+        [
+            name,
+            types[trigger],
+            types[triggered],
+            extra,
+            scale * each["mean_lag"][triggered][trigger],
+        ]
         for name, each in zip(names.values(), clusters, strict=True)
         for triggered, row in enumerate(each["infectivity"])
         for trigger, extra in enumerate(row)
         if extra >= _WEAKEST_LINK
     ]
-    lag = "Mean lag, days" if times.zone else "Mean lag"
+    lag = f"Mean lag, {unit}s" if times.zone else "Mean lag"
     return [
         blocks.text("Which units' events set each other off in the same way? After Xu and Zha."),
         headcount(result, ("Events", f"{sum(sum(at['events']) for at in clusters):,}", "in all")),
@@ -137,9 +144,11 @@ def report(model: "DMHP", result: dict[str, Any], times: Times) -> list[Block]:
             "Links",
             ["Cluster", "Each", "Is followed by", "Extra events", lag],
             sorted(links, key=lambda link: -float(link[3])),
-            "A link is a pattern in time, not proof of cause: a shared trend makes one too.",
+            "A link is a pattern in time, not proof of cause: a shared trend makes one too, "
+            "and so do units of unequal rates in one cluster.",
         ),
         blocks.group(
-            blocks.table("Baselines", ["Type", *names.values()], baselines), members(result)
+            *[blocks.table("Baselines", ["Type", *names.values()], baselines)] * (len(types) > 1),
+            members(result),
         ),
     ]

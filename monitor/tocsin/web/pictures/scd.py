@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from tocsin.units import DAY, HOUR, MINUTE, SECOND, describe_span
 from tocsin.web.blocks import (
     AUTO_SCALE,
     Block,
@@ -21,6 +23,7 @@ from tocsin.web.blocks import (
 from tocsin_models.arrays import Floats
 
 _MOST_BARS = 600
+_UNITS = (365 * DAY, DAY, HOUR, MINUTE)  # those of describe_span
 
 
 def summary(result: dict[str, Any]) -> dict[str, Cell]:
@@ -38,12 +41,6 @@ def report(
     result: dict[str, Any], counts: Floats, label: Callable[[int], float | str], times: Times
 ) -> list[Block]:
     """The verdict, the counts and the switch. `label` gives the start of a bin."""
-
-    def lasting(bins: int) -> str:
-        if not times.zone:
-            return "1 bin" if bins == 1 else f"{bins:,} bins"
-        width = (times.place(label(len(counts))) - times.place(label(0))) / len(counts)
-        return times.span(bins * round(width) / times.place(1.0))
 
     p_value, scan = result["corrected_p_value"], result["scan"]
     verdict = "Events cluster" if result["significant"] else "No significant clustering"
@@ -77,21 +74,34 @@ def report(
                 f"{result['statistic']:,} events",
                 f"independent bins would give {result['expected']:,.1f}",
             ),
-            ("Busy means", f"{result['level']:,} or more", f"in {lasting(result['window'])}"),
+            (
+                "Busy means",
+                f"{result['level']:,} or more",
+                f"in {_lasting(result['window'], label, times)}",
+            ),
             ("Bins", f"{result['bins']:,}", f"{result['law']}, mean {result['mean']:.3g}"),
         ),
-        *_charts(result, counts, label, lasting, times),
+        *_charts(result, counts, label, times),
         group(*tables),
     ]
+
+
+def _lasting(bins: int, label: Callable[[int], float | str], times: Times) -> str:
+    """That many bins as a span, unless it would have to be rounded."""
+    if times.zone:
+        length = bins * round(SECOND * (times.place(label(1)) - times.place(label(0))))
+        if length % next((at for at in _UNITS if length >= 2 * at), 1) == 0:
+            return describe_span(length)
+    return "1 bin" if bins == 1 else f"{bins:,} bins"
 
 
 def _charts(
     result: dict[str, Any],
     counts: Floats,
     label: Callable[[int], float | str],
-    lasting: Callable[[int], str],
     times: Times,
 ) -> list[Block]:
+    lasting = partial(_lasting, label=label, times=times)
     joined, window = math.ceil(len(counts) / _MOST_BARS), result["window"]
     firsts = np.arange(0, len(counts), joined)
     sizes = np.diff(firsts, append=len(counts))

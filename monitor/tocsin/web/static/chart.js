@@ -144,7 +144,7 @@ class Chart extends Widget {
       ...(x.whole && { incrs: [1, 2, 5, 10] }),
       values: this.#clock.zone ? DATE_TICKS : plain,
       size: this.#clock.zone ? 40 : 24,
-      space: (_, __, from, to) => (!this.#clock.zone ? 48 : to - from > 4 * YEAR ? 38 : 58),
+      space: this.#clock.zone ? roomForDates : 48,
       grid: { show: false },
     };
     const vertical = {
@@ -326,6 +326,11 @@ class Chart extends Widget {
     const row = (_, at) => [place(x.values[at]), ...columns.map(([, values]) => values[at])];
     return [[x.label ?? "time", ...columns.map(([name]) => name)], ...series[0].values.map(row)];
   }
+}
+
+/** Pixels between ticks. Bare years are short, and a phone would else have room for only one. */
+function roomForDates(_plot, _axis, from, to, width) {
+  return to - from > 4 * YEAR && width < 400 ? 38 : 58;
 }
 
 /** Ticks for an axis that is linear near zero and logarithmic beyond. */

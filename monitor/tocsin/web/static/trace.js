@@ -61,7 +61,7 @@ function traceCharts(trace, setting, subject, incidents) {
   return [
     chart({
       ...shared,
-      title: eventsPerBin(trace),
+      title: eventsPerBin(trace) + (trace.pending && gaps.length ? ": still counting…" : ""),
       caption:
         isSum && "The total as it is judged: a key with an incident of its own counts as usual.",
       tall: true,
