@@ -31,7 +31,7 @@ LIST = TESTS / "surface.txt"
 INTERNAL = re.compile(
     r"from_dict$|(?<!Incident\.)to_dict$"  # save_model and load_model stand before these
     r"|set_\w+_request$"  # scikit-learn adds these
-    r"|type_names$|RKMeans.* type$|Hawkes\.(window|n_events|n_ties)_$"
+    r"|RKMeans.* type$|Hawkes\.(window|n_events|n_ties)_$"
 )
 
 

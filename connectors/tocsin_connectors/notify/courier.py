@@ -20,6 +20,7 @@ _LONGEST_PAUSE = 30.0
 _LOOK_AGAIN = 5.0
 _LOOK_AGAIN_IF_SHARED = 1.0  # Other workers' commits wake nobody here.
 _ROWS_AT_ONCE = 256
+_SECONDS_BETWEEN_RECORDS = 0.25
 
 
 @dataclass(frozen=True)
@@ -198,12 +199,17 @@ class NoticeCourier(Courier):
         self._destination = destination
 
     def _deliver(self, rows: Sequence[OutboxRow]) -> None:
+        recorded_at = time.monotonic()
         for row in rows:
             if self._out_of_time() or time.monotonic() < self._paused_until:
-                return
+                break
             if self._attempt([row], partial(self._destination.send, row.message.body)):
                 self._unrecorded.append(Outcome(row.number, "delivered"))
-            self._record()
+            # Each record waits for any checkpoint, but another worker must see it at once.
+            if self._lease or time.monotonic() - recorded_at >= _SECONDS_BETWEEN_RECORDS:
+                self._record()
+                recorded_at = time.monotonic()
+        self._record()
 
     def _close(self) -> None:
         self._destination.close()

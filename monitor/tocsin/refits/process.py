@@ -38,13 +38,14 @@ def _run(job: Job, watch: Callable[[int], bool]) -> Outcome:
     with (
         open(theirs, "rb") as orders,
         open(ours, "wb", buffering=0) as lifeline,
-        # In a session of its own, Ctrl-C reaches only the parent, which decides.
+        # In a group of its own, Ctrl-C reaches only the parent, which decides. A session of its
+        # own would get an equal share of the CPU from Linux, however nice the process.
         subprocess.Popen(
             _COMMAND,
             stdin=orders,
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
-            start_new_session=True,
+            process_group=0,
         ) as child,
     ):
         try:
