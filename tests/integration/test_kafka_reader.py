@@ -63,10 +63,13 @@ def test_every_codec_is_read_and_a_bookmark_resumes_inside_a_batch(kafka, client
     with open_reader(kafka, topic, client=client) as reader:
         first = wait_until(lambda: values(reader.poll(max_records=7)))
         assert reader.partitions()[0].caught_up_at is None
+        second = wait_until(lambda: values(reader.poll(max_records=1)))
+        assert reader.pressed
         bookmark = reader.bookmark()
     with open_reader(kafka, topic, client=client, bookmark=bookmark) as reader:
         rest = read_all(reader)
-    assert first + values(rest) == numbered(0, 500)
+        assert not reader.pressed
+    assert first + second + values(rest) == numbered(0, 500)
     assert rest.gaps == []
 
 

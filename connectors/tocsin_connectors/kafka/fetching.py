@@ -13,12 +13,17 @@ class Records:
     offsets: list[int]
     values: list[bytes | None]
     keys: list[bytes | None]
-    """Empty if only values were asked for, as `timestamps` is."""
+    """If only values were asked for, this and `timestamps` may be empty."""
     timestamps: list[int]
     """Milliseconds since 1970; -1 where a record has none."""
 
     def __len__(self) -> int:
         return len(self.offsets)
+
+    def take(self, rows: slice) -> "Records":
+        """Some of them."""
+        offsets, values = self.offsets[rows], self.values[rows]
+        return Records(self.partition, offsets, values, self.keys[rows], self.timestamps[rows])
 
     def extend(self, later: "Records") -> None:
         """Append the partition's next records."""

@@ -62,7 +62,7 @@ class KafkaReader:
     recovers by itself. `group` only names where `commit` goes; the reader joins no group.
 
     With `share` it reads that one partition, and leaves the watching of the topic to its surveyor.
-    `client` names the library that fetches. With `only_values`, records lack keys and timestamps.
+    `client` names the library that fetches. With `only_values`, keys and stamps may be left out.
     """
 
     def __init__(
@@ -80,6 +80,8 @@ class KafkaReader:
     ) -> None:
         check_topic_name(topic)
         self.topic = topic
+        self.pressed = False
+        """Whether the last poll never ran out of records."""
         self._new_fetcher, self._only_values = fetcher_class(client), only_values
         self._cluster = Cluster(servers, security, timeout)
         self._positions = _offsets_in(bookmark) if bookmark else {}
@@ -117,7 +119,7 @@ class KafkaReader:
 
     def poll(self, timeout: float = 0.25, max_records: int = 20_000) -> Fetched:
         """The records that come within `timeout` seconds, up to `max_records`."""
-        fetched = Fetched()
+        fetched, self.pressed = Fetched(), False
         try:
             if fetcher := self._ready():
                 self._read(fetcher, fetched, time.monotonic() + timeout, max_records)
@@ -220,8 +222,11 @@ class KafkaReader:
     def _read(self, fetcher: Fetcher, fetched: Fetched, deadline: float, room: int) -> None:
         """Add to `fetched`, which stays in step with the positions whatever is raised."""
         parts: dict[int, Records] = {}
+        self.pressed = True
         while room > 0:
-            step = fetcher.poll(max(deadline - time.monotonic(), 0), min(room, _RECORDS_AT_ONCE))
+            wanted = min(room, _RECORDS_AT_ONCE)
+            step = fetcher.poll(max(deadline - time.monotonic(), 0), wanted)
+            self.pressed &= sum(map(len, step.records)) == wanted
             for records in step.records:
                 if records.partition in parts:
                     parts[records.partition].extend(records)

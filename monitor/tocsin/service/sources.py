@@ -53,6 +53,8 @@ class Read:
     lag: Mapping[int, int] = field(default_factory=dict)
     """What is yet to be read: offsets, or the bytes of a file."""
     problem: str | None = None
+    pressed: bool = False
+    """More is waiting to be read."""
 
     @property
     def caught_up_at(self) -> int | None:
@@ -171,6 +173,7 @@ class _KafkaSource:
             time.sleep(_RETRY_SECONDS)
             return Read(list(partitions), lag=lag, problem=str(error))
         self._undecoded, self._bookmark = None, self._reader.bookmark()
+        read.pressed = self._reader.pressed
         read.gaps = [(gap.partition, str(gap)) for gap in fetched.gaps]
         read.rejects += [
             Reject("corrupt", partition, offset, detail="the record cannot be unpacked")

@@ -148,7 +148,7 @@ class Worker(threading.Thread):
             with self._engine_lock:
                 self._shard.adopt(self._context.refits.offer(self._monitor).prepared)
                 self._shard.feed(read, now())
-            if self._is_due(source) and not self._checkpoint(source):
+            if self._is_due(source, read) and not self._checkpoint(source):
                 return
             self._show(read)
         if self._has_unsaved(source):
@@ -171,13 +171,13 @@ class Worker(threading.Thread):
         released = self._shard.ordering.held != self.view.committed.held
         return bool(changed or unsaved.adopted or released or source.bookmark() != self._bookmark)
 
-    def _is_due(self, source: Source) -> bool:
-        """Checkpoints take a tenth of the time, or up to half while there is fresh news."""
+    def _is_due(self, source: Source, read: Read) -> bool:
+        """Checkpoints take a tenth of the time, or up to half while there is news to deliver."""
         unsaved, cost = self._shard.unsaved, self.view.checkpoint_seconds
         interval = min(max(_INTERVAL_PER_COST * cost, _SHORTEST_INTERVAL), _LONGEST_INTERVAL)
-        # In a backlog, hurrying for old news would only put off the present.
-        fresh = unsaved.news and (self.view.caught_up_at or 0) > now() - CAUGHT_UP_WITHIN
-        if fresh or unsaved.adopted or unsaved.rows > _MOST_UNSAVED_ROWS:
+        # While events queue up, hurrying for this news would put off all that follows.
+        keeps_up = not read.pressed and (self.view.caught_up_at or 0) > now() - CAUGHT_UP_WITHIN
+        if (unsaved.news and keeps_up) or unsaved.adopted or unsaved.rows > _MOST_UNSAVED_ROWS:
             interval = min(cost, interval)
         return time.monotonic() - self._saved_at >= interval and self._has_unsaved(source)
 

@@ -11,6 +11,7 @@ import tempfile
 import time
 from datetime import datetime
 from functools import partial
+from itertools import pairwise, repeat
 from pathlib import Path
 
 import numpy as np
@@ -25,7 +26,7 @@ BACKLOG_BINS = 100
 EVENTS_IN_A_BIN, EVENTS_IN_A_SURGE = stream.EVENTS // stream.BINS, 60
 LATENESS = 30 * SECOND
 SECONDS, SURGES = 90, 800
-SENT_AT_ONCE = 500
+SENT_AT_ONCE = 1000
 MONITOR = {
     "lateness": "30s",
     # So many surges would otherwise raise the thresholds until few fired.
@@ -69,17 +70,16 @@ def send_steadily(kafka, topic, rate, bins, surges):
         end, homes = stream.START + number * stream.BIN_WIDTH, keys % live.PARTITIONS
         later = times >= end + LATENESS
         closers = {int(np.argmax(later & (homes == home))) for home in range(live.PARTITIONS)}
-        records = zip(live.messages(times, keys), homes.tolist(), strict=True)
-        for row, (text, home) in enumerate(records):
-            if row in closers:
-                producer.produce(topic, text, None, home, on_delivery=partial(note, end))
-            else:
-                producer.produce(topic, text, None, home)
-            if row % SENT_AT_ONCE == 0:
-                due += SENT_AT_ONCE / rate
-                producer.poll(0)
-                while (wait := due - time.monotonic()) > 0.001 or len(producer) > 50_000:
-                    producer.poll(max(wait, 0.001))
+        texts, homes = live.messages(times, keys), homes.tolist()
+        for first, stop in pairwise(sorted({*range(0, len(texts) + 1, SENT_AT_ONCE), *closers})):
+            noted = {"on_delivery": partial(note, end)} if first in closers else {}
+            producer.produce(topic, texts[first], None, homes[first], **noted)
+            rest = slice(first + 1, stop)
+            list(map(producer.produce, repeat(topic), texts[rest], repeat(None), homes[rest]))
+            due += (stop - first) / rate
+            producer.poll(0)
+            while (wait := due - time.monotonic()) > 0.001 or len(producer) > 50_000:
+                producer.poll(max(wait, 0.001))
     producer.flush()
     took = time.monotonic() - began
     require(took < 1.05 * (due - began), f"the sender could not keep up {rate:,.0f} a second")
