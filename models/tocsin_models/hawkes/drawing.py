@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tocsin_models.arrays import Floats, Ints
-from tocsin_models.jit import kernel
+from tocsin_models.jit import kernel, piece
 
 NO_ROOM = -1
 
@@ -42,7 +42,7 @@ class Paths(NamedTuple):
     stops: Ints  # [path]
 
 
-@kernel
+@piece
 def _pick(shares: Floats, row: int, uniform: float) -> int:
     place = 0
     for column in range(shares.shape[1] - 1):
@@ -60,7 +60,7 @@ def _locate(background: Background, integral: float) -> tuple[float, int]:
     return origin + (periods * (len(integrals) - 1) + slot + share) * width, slot
 
 
-@kernel
+@piece
 def _push(times: Floats, types: Ints, size: int, time: float, kind: int) -> None:
     place = size
     while place > 0:
@@ -71,7 +71,7 @@ def _push(times: Floats, types: Ints, size: int, time: float, kind: int) -> None
     times[place], types[place] = time, kind
 
 
-@kernel
+@piece
 def _drop_first(times: Floats, types: Ints, size: int) -> None:
     """`size` is what is left."""
     time, kind, place = times[size], types[size], 0
