@@ -27,11 +27,12 @@ EVENTS_IN_A_BIN, EVENTS_IN_A_SURGE = stream.EVENTS // stream.BINS, 60
 LATENESS = 30 * SECOND
 SECONDS, SURGES = 90, 800
 SENT_AT_ONCE = 1000
+REFIT = {"model": "dmhp", "clusters": 2, "every": "10m", "window": "10m", "notify": False}
 MONITOR = {
     "lateness": "30s",
     # So many surges would otherwise raise the thresholds until few fired.
     "false_alarms": "1/1m",
-    "refits": {"cohorts": {"model": "dmhp", "every": "10m", "window": "30m", "notify": False}},
+    "refits": {"cohorts": REFIT},
 }
 
 
@@ -131,8 +132,9 @@ def measure(run, client):
     refitting = [any(began <= at < ended for began, ended in spells) for at in starts]
     require(sum(refitting) >= run.sized(SURGES) / 4, f"only {sum(refitting)} fired during refits")
     detail = (
-        f"{len(seconds):,} incidents in {len(set(starts))} bins, {sum(refitting):,} during refits, "
-        f"at {rate:,.0f} records a second; median {np.median(seconds):.2f} s"
+        f"{len(seconds):,} incidents in {len(set(starts))} bins, {sum(refitting):,} of them "
+        f"during {len(spells)} refits, at {rate:,.0f} records a second; "
+        f"median {np.median(seconds):.2f} s"
     )
     worst = max(np.percentile(each, 99) for each in (seconds, seconds[refitting]))
     work = f"Acknowledgement to webhook at half load, {client}"
