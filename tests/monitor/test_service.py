@@ -4,6 +4,7 @@ import json
 import logging
 import sqlite3
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -15,6 +16,7 @@ from tests.monitor.running import (
     BatchSource,
     Site,
     Stream,
+    clock,
     heard,
     ids,
     message,
@@ -313,3 +315,22 @@ def test_the_text_log_cannot_steer_a_terminal(capsys):
     with logging_to_stderr(as_json=False):
         logging.getLogger("tocsin.service").info("a\x1b[2J\nb", extra={"fields": {"monitor": "m"}})
     assert capsys.readouterr().err.endswith("info    [m] a\\x1b[2J\\nb\n")
+
+
+def test_an_alert_is_committed_as_soon_as_no_events_wait_and_no_sooner(site, monkeypatch):
+    for name in ("_SHORTEST_INTERVAL", "_LONGEST_INTERVAL"):
+        monkeypatch.setattr(worker, name, 10 * PATIENCE)
+    stream, commits = Stream(), []
+
+    class Busy(BatchSource):
+        def read(self, paused):
+            read = super().read(paused)
+            return replace(read, caught_up={0: clock()}, pressed=bool(read.pieces))
+
+        def committed(self):
+            commits.append(self.bookmark()["read"])
+
+    batches = map(stream.batch, np.array_split(np.arange(len(stream)), 20))
+    with site.service(open_source=lambda *_: Busy(batches)):
+        assert wait_until(lambda: commits, "the alerts", PATIENCE) == [len(stream)]
+        assert site.incidents() == stream.incidents()
