@@ -4,7 +4,7 @@ import math
 
 from tocsin_models.jit import piece
 from tocsin_models.online import calibration, habits, tails
-from tocsin_models.online.baseline import dispersion, level, steps, week
+from tocsin_models.online.baseline import dispersion, level, minutes, steps, tide, week
 from tocsin_models.online.detectors import COUNT, forget_all
 from tocsin_models.online.records import DOWN, TOTAL, UP, Fields, Record, Records
 
@@ -49,6 +49,7 @@ SHARED_FIELDS: Fields = [
     ("min_count", "f8"),
     ("min_ratio", "f8"),
     ("horizon", "i8"),  # bins until an incident is the new normal
+    ("late_tide", "f8"),  # its mean over the total's `late_bins`
     ("strongest", "f8", (2,)),  # scratch: the key in hand's greatest strength, up and down
     ("explained", "u1", (2,)),  # one key accounts for the total's rise, or its drop
 ]
@@ -159,7 +160,10 @@ def _clears_floors(shared: Record, case: Record) -> bool:
 
 @piece
 def _is_silent(key: Record, step: Record) -> bool:
-    return bool(key.missed >= _SILENCE * math.sqrt(1 + step.excess[0]))
+    """Whether the key has stopped. A lull that the incident's own low rate explains is no stop."""
+    enough, expected = _SILENCE * math.sqrt(1 + step.excess[0]), key.expected
+    unexplained = 4 * key.missed >= expected or key.missed * key.observed >= enough * expected
+    return bool(key.missed >= enough and unexplained)
 
 
 @piece
@@ -205,10 +209,14 @@ def _gather(key: Record, shared: Record, step: Record, cases: Records) -> None:
 def _follow(key: Record, shared: Record, step: Record) -> None:
     """Weigh the usual rate against the incident's. Bins that favour the usual one are calm."""
     ratio = min(max(key.observed / max(key.expected, 1e-9), 0.0025), 1e4)
-    # A first spike overstates what follows, so the incident's rate is taken as milder.
+    # The incident's rate is measured from the edge of the band, as its evidence was. A first spike
+    # overstates what follows, so it is taken as milder.
     if key.direction == UP:
+        ratio = max(ratio * step.expected / max(step.high, 1e-30), min(ratio, 1.2))
         ratio, usual = max(math.sqrt(ratio), min(ratio, 3.0), 1.01), step.high + step.gap_high
     else:
+        if step.low > 0:
+            ratio = min(ratio * step.expected / step.low, max(ratio, 1 / 1.2))
         ratio, usual = min(math.sqrt(ratio), max(ratio, 1 / 3), 0.99), step.low + step.gap_low
     favour = (usual * (ratio - 1) - step.count * math.log(ratio)) / tails.fano(step, usual, 1.0)
     key.calm = max(key.calm + favour, 0.0)
@@ -225,6 +233,8 @@ def _follow(key: Record, shared: Record, step: Record) -> None:
         key.late_bins += 1
         key.late_count += step.count
         key.late_exposure += step.exposure
+        if step.slot == TOTAL and key.late_exposure > 0:
+            shared.late_tide += (shared.tide - shared.late_tide) * step.exposure / key.late_exposure
 
 
 @piece
@@ -253,12 +263,26 @@ def _maybe_close(key: Record, total: Record, shared: Record, step: Record) -> No
         until = shared.bin + _FORMER_HORIZONS * shared.horizon
         steps.accept_level(key, shared, float(key.late_count), float(key.late_exposure), until)
         if is_key:
-            _shift_total(total, key.level - before)
+            _shift_total(total, shared, key.level - before, until)
+        else:
+            minutes.rescale(shared, 1 / key.former_ratio)
         forget_all(key, 1 - direction)
     key.open = False
     habits.close_stop(key, shared, key.news != GONE)
     habits.end_episode(key, direction, float(key.peak))
     forget_all(key, direction)
+
+
+@piece
+def spread_new_normal(keys: Records, shared: Record) -> None:
+    """If most keys shared in the total's new normal, make it theirs."""
+    total = keys[TOTAL]
+    if math.log(shared.late_tide) / -math.log(total.former_ratio) > 0.5:
+        for slot in range(1, len(keys)):
+            key = keys[slot]
+            if key.in_use and not (key.open or key.gone or key.born > total.fired):
+                steps.follow(key, 1 / total.former_ratio, total.former_until)
+                tide.set_rate(key, shared, slot, key.rate_in_group / total.former_ratio)
 
 
 @piece
@@ -268,12 +292,16 @@ def _leave(key: Record, total: Record, shared: Record) -> None:
     dispersion.forget_blocks(key)
     for direction in range(2):
         forget_all(key, direction)
-    _shift_total(total, -key.level)
+    _shift_total(total, shared, -key.level, 0)
 
 
 @piece
-def _shift_total(total: Record, change: float) -> None:
+def _shift_total(total: Record, shared: Record, change: float, until: int) -> None:
     """A key's lasting change is no news for the total."""
     ratio = max(1 + change / total.level, 0.01)
-    level.rescale(total, ratio)
-    week.rescale(total, ratio)
+    minutes.rescale(shared, ratio)
+    if until and abs(ratio - 1) > 0.2:
+        steps.follow(total, ratio, until)
+    else:
+        level.rescale(total, ratio)
+        week.rescale(total, ratio)

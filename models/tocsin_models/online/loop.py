@@ -158,6 +158,8 @@ def _compile() -> Callable[[Fleet, Stream, int, int], tuple[int, int]]:
                 if fleet.keys[step.slot].news:
                     fleet.news[told] = step.slot
                     told += 1
+            if total.news == alarms.NEW_NORMAL:
+                alarms.spread_new_normal(fleet.keys, shared)
             if refits_seasons:
                 # The total comes first, because the keys' seasons build on its own.
                 for visit in range(-1, visits - 1):

@@ -57,6 +57,7 @@ STEP = layout(
         ("expected", "f8"),
         ("high", "f8"),  # the most that is usual: a rise is tested against this
         ("low", "f8"),  # the least that is usual: a drop is tested against this
+        ("slack", "f8"),  # how unsure the expected count is, for want of a season or a level
         ("gap", "i8"),
         ("gap_exposure", "f8"),
         ("gap_expected", "f8"),

@@ -99,9 +99,16 @@ def forget_blocks(key: Record) -> None:
 
 
 @piece
+def grow(key: Record, ratio: float) -> None:
+    """The level has risen that many times. Until more is seen, take it that the rate wavers."""
+    store(key.excess_sum, load(key.excess_sum) * ratio)
+    store(key.excess, load(key.excess) * ratio)
+
+
+@piece
 def learn(key: Record, step: Record, count: float, expected: float) -> bool:
     """Add a step to the blocks. Returns whether a block of 4 bins or more has ended."""
-    slack = load(key.block_slack) + (step.high - step.low)
+    slack = load(key.block_slack) + step.slack
     counts, means = load(key.block_count) + count, load(key.block_expected) + expected
     bins = load(key.block_bins) + (1 if step.woke else step.gap + 1)
     ended = bins >= load(_LENGTHS)

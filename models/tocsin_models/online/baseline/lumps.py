@@ -37,6 +37,7 @@ def allow(key: Record, shared: Record, step: Record, span: Record) -> None:
             step.gap_low = step.low * (bins - 1)  # the whole hour was empty
         else:
             step.low = step.gap_low = 0.0
+        step.slack = step.high
 
 
 @piece

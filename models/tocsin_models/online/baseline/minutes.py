@@ -4,6 +4,7 @@ import numpy as np
 
 from tocsin_models.arrays import Floats
 from tocsin_models.jit import piece
+from tocsin_models.online.lanes import load, store_row
 from tocsin_models.online.records import Fields, Record
 
 _MEMORY_DAYS = 60
@@ -31,9 +32,17 @@ def learn(shared: Record, span: Record, count: float) -> None:
     shared.minute_bins[cell] = kept * shared.minute_bins[cell] + 1
 
 
+@piece
+def rescale(shared: Record, ratio: float) -> None:
+    """Keep the shape across a change of level. Larger counts would pass their noise for shape."""
+    for hour in range(24 if shared.minutes > 1 else 0):
+        store_row(shared.minute_count, hour, load(shared.minute_count, hour) * min(ratio, 1.0))
+        store_row(shared.minute_bins, hour, load(shared.minute_bins, hour) / max(ratio, 1.0))
+
+
 def _ramps(counts: Floats, bins: Floats) -> Floats:
     """The rise in log rate through each hour, if the hours on both sides agree. A step has none."""
-    logs = np.log((counts.sum(axis=1) + _RAMP_PRIOR) / np.maximum(bins.sum(axis=1), 1))
+    logs = np.log((counts.sum(axis=1) + _RAMP_PRIOR) / np.maximum(bins.sum(axis=1), 1e-9))
     logs[bins.min(axis=1) == 0] = np.nan
     before, after = logs - np.roll(logs, 1), np.roll(logs, -1) - logs
     return np.where(before * after > 0, np.copysign(np.minimum(abs(before), abs(after)), after), 0)
@@ -45,7 +54,7 @@ def review(shared: Record, noise: float) -> None:
     if minutes < 2:
         return
     counts, bins = shared["minute_count"][:, :minutes], shared["minute_bins"][:, :minutes]
-    hourly = counts.sum(axis=1) / np.maximum(bins.sum(axis=1), 1)
+    hourly = counts.sum(axis=1) / np.maximum(bins.sum(axis=1), 1e-9)
     hour, minute = np.indices(counts.shape)
     factor = np.exp(np.outer(_ramps(counts, bins), (np.arange(minutes) + 0.5) / minutes - 0.5))
     factor /= factor.mean(axis=1, keepdims=True)

@@ -5,7 +5,16 @@ factors give the expected count of any gap at once, so empty bins cost nothing.
 """
 
 from tocsin_models.jit import inlined, piece
-from tocsin_models.online.baseline import dispersion, level, lumps, minutes, tide, week, year
+from tocsin_models.online.baseline import (
+    dispersion,
+    level,
+    lumps,
+    margins,
+    minutes,
+    tide,
+    week,
+    year,
+)
 from tocsin_models.online.lanes import load, store
 from tocsin_models.online.numerics import lengthen, shorten
 from tocsin_models.online.records import NEVER, SCALES, TOTAL, UP, Fields, Record
@@ -25,7 +34,6 @@ KEY_FIELDS: Fields = [
     ("last_event", "i8"),
     ("sums_at_visit", "f8", (4,)),
     ("factor", "f8"),  # the key's own seasons, until its next visit
-    ("rate_in_group", "f8"),
     ("former_ratio", "f4"),  # the level before a new normal, over the level after it
     ("former_until", "i8"),
     ("last_refit", "i8"),
@@ -53,21 +61,10 @@ SHARED_FIELDS: Fields = [
 @piece
 def open_bin(total: Record, shared: Record, span: Record) -> None:
     """Work out what all keys share in this bin. The groups' counts must be in."""
-    common = 1.0
-    high = low = 1.0
+    common = high = low = 1.0
     if shared.hours:
         common = shared.week[span.weekday, span.hour]
-        days = alike = 0
-        for day in range(7):
-            weeks = week.weeks_seen(total.cell_weeks[span.hour], day)
-            days += weeks
-            alike += weeks * ((day >= 5) == (span.weekday >= 5))
-        if shared.hours > 1 and days < 2:
-            high, low = 1.5 * max(1 / common, 1.0), min(1 / common, 1.0) / 2
-        if days and not alike:
-            high, low = 2.5 * high, low / 8
-        elif days and not week.weeks_seen(total.cell_weeks[span.hour], span.weekday):
-            high, low = 1.2 * high, low / 1.3
+        high, low = margins.common(total, shared, span)
     shared.week_factor, shared.year_factor = common, total.year_factor
     shared.margin[0], shared.margin[1] = high, low
     exposure = span.length * common * shared.minute_factor[span.hour, span.minute]
@@ -113,7 +110,7 @@ def predict(key: Record, shared: Record, step: Record) -> None:
             level.learn(key, shared, 0.0, slept, float(step.gap))
         else:
             step.gap = 0
-    high, low = _own_margins(key, shared, step.slot == TOTAL)
+    high, low = margins.own(key, shared, step.slot == TOTAL)
     rate = key.level * key.factor
     step.level, step.exposure = key.level, key.factor * shared.factors[_PLAIN]
     step.expected = rate * shared.factors[_PLAIN]
@@ -127,6 +124,9 @@ def predict(key: Record, shared: Record, step: Record) -> None:
     step.gap_expected = key.level * step.gap_exposure
     step.gap_high = seen * rate * high * (sums[_HIGH] - before[_HIGH])
     step.gap_low = seen * rate * low * (sums[_LOW] - before[_LOW])
+    step.slack = step.high - step.low
+    if shared.bin < key.former_until:
+        margins.allow_for_former(key, step)
     store(step.excess, load(key.excess))
     step.freedom = key.freedom
     step.fullness = key.active_bins / max(key.last_event + 1 - key.born, 1)
@@ -145,19 +145,6 @@ def is_regular(key: Record, shared: Record) -> bool:
 def is_settled(step: Record) -> bool:
     """Whether the level is known well enough to add evidence up across bins."""
     return bool(step.doubt < 0.3 * (1 + step.excess[0]))
-
-
-@piece
-def _own_margins(key: Record, shared: Record, is_total: bool) -> tuple[float, float]:
-    """Allowance, up and down, for a shape not yet seen twice and for a return to a former level."""
-    high = low = 1.0
-    if not is_total and key.shaped and shared.hours > 1 and key.days_shaped < 1.9:
-        high, low = max(1 / key.factor, 1.0), min(1 / key.factor, 1.0)
-        if key.days_shaped < 0.9 and shared.margin[0] < 1.5:
-            high, low = 1.5 * high, low / 2
-    if shared.bin < key.former_until:
-        high, low = high * max(key.former_ratio, 1.0), low * min(key.former_ratio, 1.0)
-    return high, low
 
 
 @piece
@@ -235,7 +222,7 @@ def _learn_from_error(
         level.refit_blend(key, shared)
     if not step.woke:
         variance = max(exposure * key.level, 1e-9) * step.spread
-        precision = 1 / (variance + 4 * (step.high - step.low) ** 2)
+        precision = 1 / (variance + 4 * step.slack**2)
         level.score_blend(key, capped, exposure, precision, float(key.active_bins))
 
 
@@ -264,7 +251,20 @@ def accept_level(key: Record, shared: Record, count: float, exposure: float, unt
     events = min(max(count, 0.5), 200.0 * (1 + key.excess[0]))
     ratio = max(count, 0.5) / exposure / key.level
     level.restart(key, events, events / (ratio * key.level))
+    _carry_over(key, ratio, until)
+
+
+@piece
+def follow(key: Record, ratio: float, until: int) -> None:
+    """Take on another series' new normal, as if it were the key's own."""
+    level.rescale(key, ratio)
+    _carry_over(key, ratio, until)
+
+
+@piece
+def _carry_over(key: Record, ratio: float, until: int) -> None:
     week.rescale(key, ratio)
+    dispersion.grow(key, max(ratio, 1.0))
     if key.tentative:
         week.drop_tentative(key)
         key.today_is -= 1  # so that the shape is fitted again at once
@@ -296,10 +296,7 @@ def prepare(key: Record, shared: Record, slot: int, coming: Record, urgent: bool
     if key.shaped and not is_total:
         key.factor = lengthen(key.today[coming.hour]) * key.year_factor
     if not is_total:
-        rate = key.level * key.factor if key.shaped else 0.0
-        shared.group_rate[slot % tide.GROUPS] += rate - key.rate_in_group
-        shared.group_keys[slot % tide.GROUPS] += int(rate > 0) - int(key.rate_in_group > 0)
-        key.rate_in_group = rate
+        tide.set_rate(key, shared, slot, key.level * key.factor if key.shaped else 0.0)
     if key.asleep:
         return NEVER
     if is_total or urgent or key.level * key.factor >= _EXPECTED_BETWEEN_VISITS:

@@ -12,7 +12,9 @@ from tocsin_models.online.records import Fields, Record
 
 GROUPS = 9
 _LEAST_GROUPS = 7
+_CLEARLY = 1.5  # times the tide, for a key to stand out while all have an incident
 
+KEY_FIELDS: Fields = [("rate_in_group", "f8")]
 SHARED_FIELDS: Fields = [
     ("group_rate", "f8", (GROUPS,)),
     ("group_keys", "i8", (GROUPS,)),
@@ -22,6 +24,14 @@ SHARED_FIELDS: Fields = [
     ("tide_high", "f8"),
     ("tide_low", "f8"),
 ]
+
+
+@piece
+def set_rate(key: Record, shared: Record, slot: int, rate: float) -> None:
+    """Say what the key adds to its group's usual count. With 0 it is no member."""
+    shared.group_rate[slot % GROUPS] += rate - key.rate_in_group
+    shared.group_keys[slot % GROUPS] += int(rate > 0) - int(key.rate_in_group > 0)
+    key.rate_in_group = rate
 
 
 @piece
@@ -59,4 +69,6 @@ def measure(shared: Record, exposure: float, suspected: bool) -> None:
         edge = centre + math.copysign(math.sqrt(variance), centre)
         # With few events the 0.3 above hides most of the tide, so undo it.
         edge = math.exp(edge) + (math.exp(edge) - 1) * 0.3 * size / max(expected, 1e-9)
+        if suspected and believed > 0.5:
+            edge *= _CLEARLY if centre > 0 else 1 / _CLEARLY
         shared.tide_high, shared.tide_low = max(edge, 1.0), min(max(edge, 0.0), 1.0)
