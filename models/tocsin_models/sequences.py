@@ -12,6 +12,9 @@ from numpy.typing import NDArray
 
 from tocsin_models.arrays import Bools, Floats, Ints
 from tocsin_models.errors import DataError
+from tocsin_models.tasks import even_slices, side_by_side
+
+_CHECKED_AT_ONCE = 100_000  # rows, so that the steps stay in cache
 
 
 @dataclass(frozen=True)
@@ -242,13 +245,21 @@ def _bound(given: Any, what: str, rows: _Rows, frame: Any, extreme: np.ufunc) ->
 
 
 def _check_windows(rows: _Rows, starts: Floats, ends: Floats) -> None:
-    for outside, fault, fix in (
-        (rows.times < starts[rows.owners], "before its start", "an earlier start"),
-        (rows.times > ends[rows.owners], "after its end", "a later end"),
+    def owners_outside(piece: slice) -> tuple[Ints, Ints]:
+        times, owners, is_event = rows.times[piece], rows.owners[piece], rows.is_event[piece]
+        return owners[(times < starts[owners]) & is_event], owners[
+            (times > ends[owners]) & is_event
+        ]
+
+    pieces = side_by_side(owners_outside, even_slices(len(rows.times), _CHECKED_AT_ONCE))
+    early, late = map(np.concatenate, zip(*pieces, strict=True))
+    for strays, fault, fix in (
+        (early, "before its start", "an earlier start"),
+        (late, "after its end", "a later end"),
     ):
-        if len(strays := np.flatnonzero(outside & rows.is_event)):
+        if len(strays):
             raise DataError(
-                f"unit {rows.keys[rows.owners[strays[0]]]!r} has an event {fault}: "
+                f"unit {rows.keys[strays[0]]!r} has an event {fault}: "
                 f"give {fix}, or drop such events ({len(strays)} in all)"
             )
     if len(backward := np.flatnonzero(ends < starts)):
@@ -272,7 +283,12 @@ def _flatten(rows: _Rows, starts: Floats, ends: Floats) -> Sequences:
 
 def _in_order(*columns: NDArray[Any]) -> bool:
     """Whether the rows are sorted already, which is far cheaper to see than to bring about."""
-    ordered: Any = True
-    for column in reversed(columns):
-        ordered = (column[1:] > column[:-1]) | ((column[1:] == column[:-1]) & ordered)
-    return bool(np.all(ordered))
+
+    def in_order(piece: slice) -> bool:
+        ordered: Any = True
+        for column in reversed(columns):
+            earlier, later = column[:-1][piece], column[1:][piece]
+            ordered = (later > earlier) | ((later == earlier) & ordered)
+        return bool(np.all(ordered))
+
+    return all(side_by_side(in_order, even_slices(len(columns[0]), _CHECKED_AT_ONCE)))

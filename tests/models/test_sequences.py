@@ -37,6 +37,13 @@ def test_the_order_of_rows_does_not_matter(rows, random):
     assert named == sorted(rows)
 
 
+@pytest.mark.parametrize("swapped", range(7))
+def test_disorder_is_seen_wherever_the_rows_are_cut(monkeypatch, swapped):
+    monkeypatch.setattr("tocsin_models.sequences._CHECKED_AT_ONCE", 2)
+    times = [*range(swapped), swapped + 1, swapped, *range(swapped + 2, 8)]
+    assert as_sequences([times]).times.tolist() == list(range(8))
+
+
 def test_a_row_with_status_zero_ends_follow_up_and_is_no_event():
     found = as_sequences(ROWS | {"seen": [0, 1, 1, 0]}, status="seen")
     assert found.counts.tolist() == [1, 1, 0]

@@ -97,8 +97,8 @@ class Hawkes(BaseEstimator):  # type: ignore[misc]
         names = type_names(columns)
         centre = float(columns.marks.mean()) if len(columns.marks) else None
         season = self._checked_season(watched.spread.end - watched.start, len(names))
-        sample = _sample(watched, names, centre, season)
         with team(self.n_jobs, executor, progress) as run:
+            sample = _sample(watched, names, centre, season)
             peak = self._maximise(sample, watched.shortest_gap, run)
             peak, gain, p_value = _unless_chance(sample, peak)
         rates = peak.rates

@@ -9,8 +9,10 @@ from numpy.typing import NDArray
 from tocsin_models.arrays import Floats, Ints
 from tocsin_models.bernstein.stamps import as_times
 from tocsin_models.errors import DataError
+from tocsin_models.tasks import even_slices, side_by_side
 
 _MARK_CHOICES = 256
+_LOOKED_UP_AT_ONCE = 100_000
 
 
 class Columns(NamedTuple):
@@ -82,10 +84,15 @@ def type_codes(columns: Columns, names: list[Any]) -> Ints:
         if len(names) > 1:
             raise DataError("the model has several types: pass the type of each event")
         return np.zeros(len(columns.times), dtype=np.int64)
-    known = np.array(names)
-    codes = np.minimum(np.searchsorted(known, columns.types), len(known) - 1)
-    if len(unknown := columns.types[known[codes] != columns.types]):
-        raise DataError(f"the model has no type {unknown[0].item()!r}: drop it, or fit again")
+    known, types, codes = np.array(names), columns.types, np.empty(len(columns.times), np.int64)
+
+    def look_up(piece: slice) -> NDArray[Any]:
+        codes[piece] = np.minimum(np.searchsorted(known, types[piece]), len(known) - 1)
+        return np.asarray(types[piece][known[codes[piece]] != types[piece]])
+
+    for unknown in side_by_side(look_up, even_slices(len(types), _LOOKED_UP_AT_ONCE)):
+        if len(unknown):
+            raise DataError(f"the model has no type {unknown[0].item()!r}: drop it, or fit again")
     return codes
 
 

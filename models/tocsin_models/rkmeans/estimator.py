@@ -101,8 +101,8 @@ class RKMeans(BaseEstimator):  # type: ignore[misc]
         self._check_parameters()
         if y is not None:
             raise DataError("RKMeans takes no targets: pass the ends of observation as end=")
-        sequences = as_sequences(events, **layout)
         with team(self.n_jobs, executor, progress) as run:
+            sequences = as_sequences(events, **layout)
             fit, self.selection_ = self._best_fit(_canonical(sequences), run)
         self._keep(fit, sequences)
         self._warn()

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tocsin_models.arrays import Floats, Ints
+from tocsin_models.jit import kernel
 from tocsin_models.rkmeans import kernels
 from tocsin_models.rkmeans.kernels import Centroids, Fit, Rules, Table, Timeline
 from tocsin_models.rkmeans.seeding import Seeder
@@ -23,6 +24,15 @@ _FIRST_SPREAD = 0.1
 _SHARED_EVENTS = 50_000
 _SORTED_PIECES = 4
 _SAMPLED = 97  # One event in so many shows where to cut them.
+
+
+@kernel
+def _gather(times: Floats, firsts: Ints, offsets: Ints) -> Floats:
+    gathered = np.empty(offsets[-1])
+    for unit, first in enumerate(firsts):
+        for event in range(offsets[unit + 1] - offsets[unit]):
+            gathered[offsets[unit] + event] = times[first + event]
+    return gathered
 
 
 @dataclass(frozen=True)
@@ -40,9 +50,9 @@ class Cohort:
         """These units, in this order."""
         counts = np.diff(self.offsets)[units]
         offsets = np.concatenate(([0], np.cumsum(counts)))
-        events = np.repeat(self.offsets[units] - offsets[:-1], counts)
-        events += np.arange(offsets[-1])
-        return Cohort(self.times[events], offsets, self.durations[units])
+        return Cohort(
+            _gather(self.times, self.offsets[units], offsets), offsets, self.durations[units]
+        )
 
     def table(self, points: Floats) -> Table:
         """The counts before these candidate change points."""

@@ -17,26 +17,34 @@ class Seeder:
 
     def __init__(self, table: Table) -> None:
         self._table = table
-        self._own, self._own_values = _own_fits(table, MIN_SHARE)
+        self._own = _own_fits(table, MIN_SHARE)
 
     def seeds(self, draws: Floats) -> Centroids:
         """A centroid for each uniform draw. Every unit is as likely to give the first."""
-        chosen = [self._pick(np.ones(len(self._own_values)), draws[0])]
+        chosen = self._own[0][[int(draws[0] * len(self._own[0]))]]
         for draw in draws[1:]:
-            chosen.append(self._pick(self._losses(np.transpose(chosen).copy()), draw))
-        points, before, after = np.transpose(chosen).copy()
+            further = _further(self._table, self._own, chosen.T.copy(), np.array([draw]))
+            chosen = np.vstack([chosen, further])
+        points, before, after = chosen.T.copy()
         return Centroids(points, before, after, np.full(len(chosen), 1 / len(chosen)), 0.0)
 
-    def rivals(self, given: Centroids, draws: Floats) -> Floats:
-        """For each uniform draw, the change point and rates of one more centroid."""
-        return self._pick(self._losses(np.array(given[:3])), draws)
 
-    def _pick(self, losses: Floats, draws: Floats) -> Floats:
-        running = np.cumsum(np.maximum(losses, 1e-6))
-        return np.asarray(self._own[running.searchsorted(draws * running[-1])])
+def rivals_of(table: Table, given: Centroids, draws: Floats) -> Floats:
+    """For each uniform draw, the change point and rates of one more centroid."""
+    return _further(table, _own_fits(table, MIN_SHARE), np.array(given[:3]), draws)
 
-    def _losses(self, centroids: Floats) -> Floats:
-        return self._own_values - _best_values(self._table, centroids)
+
+@kernel
+def _further(table: Table, own: tuple[Floats, Floats], centroids: Floats, draws: Floats) -> Floats:
+    """The own fits of the units that the draws pick, by their losses under the centroids."""
+    fits, values = own
+    running = np.cumsum(np.maximum(values - _best_values(table, centroids), 1e-6))
+    picked = np.empty((len(draws), 3))
+    for place, draw in enumerate(draws):
+        unit = np.searchsorted(running[:-1], draw * running[-1])
+        for part in range(3):
+            picked[place, part] = fits[unit, part]
+    return picked
 
 
 @kernel

@@ -12,8 +12,8 @@ from tocsin_models.arrays import Floats
 from tocsin_models.rkmeans import kernels
 from tocsin_models.rkmeans.fitting import Fitter, criterion
 from tocsin_models.rkmeans.kernels import Centroids, Fit, Rules, Table
-from tocsin_models.rkmeans.seeding import Seeder
-from tocsin_models.rkmeans.simulation import draw_members
+from tocsin_models.rkmeans.seeding import rivals_of
+from tocsin_models.rkmeans.simulation import draw_members, draw_table
 
 # Beyond this the bootstrap is slow, and BIC is reliable.
 BOOTSTRAP_UNITS = 500
@@ -46,7 +46,7 @@ class _Null:
         fits = [kernels.climb(table, self.centroids, rules, _STEPS) for rules in variants]
         fewer = max(fits, key=criterion)
         given, steps = fewer.centroids, (_SEED_STEPS, _STEPS)
-        rivals = Seeder(table).rivals(given, random.random(_EXTRA_SEEDS))
+        rivals = rivals_of(table, given, random.random(_EXTRA_SEEDS))
         more = [kernels.best_addition(table, given, rivals, each, steps) for each in self.variants]
         return max(map(criterion, more)) - criterion(fewer)
 
@@ -55,7 +55,7 @@ class _Null:
         units = draw_members(random, self.centroids, self.shares, self.observed.durations)
         if spread := self.centroids.spread:
             units = units.scaled(random.gamma(1 / spread, spread, len(units.durations)))
-        return units.draw_table(random, self.observed.points)
+        return draw_table(units, self.observed.points, random)
 
     def resampled(self, random: np.random.Generator) -> Table:
         """The observed units, drawn with replacement."""

@@ -71,6 +71,13 @@ def test_five_types_are_recovered():
         assert_recovered(model, name, truth)
 
 
+def test_a_type_with_one_event_among_many_is_kept():
+    types = np.zeros(10_000, dtype=int)
+    types[1] = 7
+    times = np.sort(np.random.default_rng(0).random(len(types)))
+    assert Hawkes(decay=1e4).fit(times, types).types_ == [0, 7]
+
+
 def test_two_kernels_marks_and_a_season_are_recovered(rich):
     frame, model = rich
     assert model.types_ == ["a", "b"]
