@@ -9,14 +9,13 @@ import json
 import math
 import tempfile
 import time
+from contextlib import closing
 from datetime import datetime
-from functools import partial
-from itertools import pairwise, repeat
 from pathlib import Path
 
 import numpy as np
 
-from tests.benchmarks.speed import live, stream
+from tests.benchmarks.speed import live, sender, stream
 from tests.benchmarks.speed.harness import Figure, require
 from tests.monitor.running import PATIENCE, Site
 from tests.servers.webhook import Webhook
@@ -59,29 +58,21 @@ def full_load(site, records):
 
 def send_steadily(kafka, topic, rate, bins, surges):
     """By each bin's end, when the last of the events that it waited for was acknowledged."""
-    producer, acknowledged = live.new_producer(kafka), {}
+    acknowledged = {}
     due = began = time.monotonic()
-
-    def note(end, error, _):
-        require(error is None, f"the broker refused a record: {error}")
-        acknowledged[end] = time.time()
-
-    for number in range(BACKLOG_BINS, BACKLOG_BINS + bins):
-        times, keys = one_bin(number, surges)
-        end, homes = stream.START + number * stream.BIN_WIDTH, keys % live.PARTITIONS
-        later = times >= end + LATENESS
-        closers = {int(np.argmax(later & (homes == home))) for home in range(live.PARTITIONS)}
-        texts, homes = live.messages(times, keys), homes.tolist()
-        for first, stop in pairwise(sorted({*range(0, len(texts) + 1, SENT_AT_ONCE), *closers})):
-            noted = {"on_delivery": partial(note, end)} if first in closers else {}
-            producer.produce(topic, texts[first], None, homes[first], **noted)
-            rest = slice(first + 1, stop)
-            list(map(producer.produce, repeat(topic), texts[rest], repeat(None), homes[rest]))
-            due += (stop - first) / rate
-            producer.poll(0)
-            while (wait := due - time.monotonic()) > 0.001 or len(producer) > 50_000:
-                producer.poll(max(wait, 0.001))
-    producer.flush()
+    with closing(sender.Sender(kafka.address, topic)) as connection:
+        for number in range(BACKLOG_BINS, BACKLOG_BINS + bins):
+            times, keys = one_bin(number, surges)
+            end, homes = stream.START + number * stream.BIN_WIDTH, keys % live.PARTITIONS
+            later = times >= end + LATENESS
+            closer = max(np.argmax(later & (homes == home)) for home in range(live.PARTITIONS))
+            requests = sender.requests(live.messages(times, keys), homes, SENT_AT_ONCE)
+            for place, batches in enumerate(requests):
+                due += SENT_AT_ONCE / rate
+                time.sleep(max(due - time.monotonic(), 0))
+                connection.send(batches)
+                if place == closer // SENT_AT_ONCE:
+                    acknowledged[end] = time.time()
     took = time.monotonic() - began
     require(took < 1.05 * (due - began), f"the sender could not keep up {rate:,.0f} a second")
     return acknowledged

@@ -33,27 +33,23 @@ def new_topic(kafka):
             admin.delete_topics([topic])
 
 
-def new_producer(kafka):
-    from confluent_kafka import Producer
-
-    options = {"enable.idempotence": True, "enable.metrics.push": False, "log_level": 0}
-    return Producer({"bootstrap.servers": kafka.address, **options})
-
-
 def messages(times, keys):
     """Such as {"ts":"2026-01-05T00:00:00.003Z","key":"1519"}."""
     stamps = pa.array(times // 1000, pa.timestamp("ms")).cast(pa.string())
     parts = '{"ts":"', pc.replace_substring(stamps, " ", "T"), 'Z","key":"'
-    return pc.binary_join_element_wise(*parts, pa.array(keys).cast(pa.string()), '"}', "").tolist()
+    return pc.binary_join_element_wise(*parts, pa.array(keys).cast(pa.string()), '"}', "")
 
 
 def publish(kafka, topic, times, keys):
     """Write keyed records, stamped with their events' times."""
-    producer = new_producer(kafka)
+    from confluent_kafka import Producer
+
+    options = {"enable.idempotence": True, "enable.metrics.push": False, "log_level": 0}
+    producer = Producer({"bootstrap.servers": kafka.address, **options})
     for first in range(0, len(times), 50_000):
         part = slice(first, first + 50_000)
         stamps = (times[part] // 1000).tolist()
-        texts = messages(times[part], keys[part])
+        texts = messages(times[part], keys[part]).tolist()
         for text, key, stamp in zip(texts, keys[part].tolist(), stamps, strict=True):
             producer.produce(topic, text, str(key), key % PARTITIONS, timestamp=stamp)
         producer.flush()
