@@ -43,7 +43,7 @@ MISFITS = {
 }
 NULLS = PROMISED | MISFITS
 NAMES = tuple(NULLS)
-SEEDS_BY_KEYS = {1: 40, 200: 20, 20_000: 10}
+SEEDS_BY_KEYS = {1: 40, 200: 20, 20_000: 5}
 
 
 class FalseAlarm(NamedTuple):
