@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from datetime import UTC, date, datetime
 from itertools import compress
 from numbers import Real
 from typing import Any, NamedTuple
@@ -13,6 +12,7 @@ from numpy.typing import NDArray
 from tocsin_models.arrays import Bools, Floats, Ints
 from tocsin_models.errors import DataError
 from tocsin_models.tasks import even_slices, side_by_side
+from tocsin_models.times import as_times, read_times
 
 _CHECKED_AT_ONCE = 100_000  # rows, so that the steps stay in cache
 
@@ -103,7 +103,7 @@ def as_sequences(
 def _frame_rows(
     frame: Any, key: str | None, time: str, kind: str | None, status: str | None
 ) -> tuple[_Rows, bool]:
-    times, dated = _numbers(_column(frame, time), f"column {time!r}")
+    times, dated = read_times(_column(frame, time), f"column {time!r}")
     if key is None and "key" in _column_names(frame):
         key = "key"
     for name in (key, kind, status):
@@ -113,7 +113,7 @@ def _frame_rows(
     keys, owners = _encode(unit_names, f"column {key!r}")
     is_event = np.ones(len(times), dtype=np.bool_)
     if status is not None:
-        is_event = _numbers(_column(frame, status), f"column {status!r}")[0] != 0
+        is_event = as_times(_column(frame, status), f"column {status!r}") != 0
     types = None if kind is None else _column(frame, kind)
     return _Rows(keys, owners, times, types, is_event), dated
 
@@ -134,7 +134,7 @@ def _listed_rows(units: Any) -> tuple[_Rows, bool]:
     if len({kind.kind == "M" for kind in {times.dtype for times, _ in filled}}) > 1:
         raise DataError("some units have dates and some have numbers: use one or the other")
     pooled = np.concatenate([times for times, _ in filled] or [np.empty(0)])
-    times, dated = _numbers(pooled, "the event times")
+    times, dated = read_times(pooled, "the event times")
     owners = np.repeat(np.arange(len(parts)), lengths)
     types = np.concatenate(typed) if typed else None
     is_event = np.ones(len(times), dtype=np.bool_)
@@ -166,31 +166,6 @@ def _column(frame: Any, name: str) -> NDArray[Any]:
     if values.ndim != 1:
         raise DataError(f"column {name!r} must hold one value a row")
     return values
-
-
-def _numbers(values: NDArray[Any], what: str) -> tuple[Floats, bool]:
-    """The values as floats, dates and spans of time in days, and whether they were dates."""
-    try:
-        if values.dtype.kind == "O" and values.size and isinstance(values.flat[0], date):
-            stamps = np.array([_naive(stamp) for stamp in values.flat], dtype="datetime64[us]")
-            values = stamps.reshape(values.shape)
-        dated = values.dtype.kind == "M"
-        if dated:
-            values = values.astype("datetime64[us]") - np.datetime64(0, "us")
-        if values.dtype.kind == "m":
-            values = values / np.timedelta64(1, "D")
-        numbers = np.asarray(values, dtype=np.float64)
-    except (TypeError, ValueError) as error:
-        raise DataError(f"{what} must hold numbers or dates: convert the other values") from error
-    if not np.isfinite(numbers).all():
-        raise DataError(f"{what} must not hold missing or infinite values: drop or fill them")
-    return numbers, dated
-
-
-def _naive(stamp: date) -> date:
-    if isinstance(stamp, datetime) and stamp.tzinfo:
-        return stamp.astimezone(UTC).replace(tzinfo=None)
-    return stamp
 
 
 def _encode(values: NDArray[Any], what: str) -> tuple[list[Any], Ints]:
@@ -225,7 +200,7 @@ def _bound(given: Any, what: str, rows: _Rows, frame: Any, extreme: np.ufunc) ->
     if isinstance(given, str):
         if frame is None:
             raise DataError(f"{what} names a column, but there is no data frame: give a value")
-        column = _numbers(_column(frame, given), f"column {given!r}")[0]
+        column = as_times(_column(frame, given), f"column {given!r}")
         if column.shape != rows.times.shape:
             raise DataError(f"column {given!r} must hold one value a row")
         return _per_unit(extreme, column, rows)
@@ -235,7 +210,7 @@ def _bound(given: Any, what: str, rows: _Rows, frame: Any, extreme: np.ufunc) ->
         if missing := [key for key in rows.keys if key not in by_key]:
             raise DataError(f"unit {missing[0]!r} has no {what}: give one for every key")
         given = [by_key[key] for key in rows.keys]
-    values = _numbers(np.asarray(given), f"the {what}")[0]
+    values = as_times(np.asarray(given), f"the {what}")
     if values.shape not in ((), (len(rows.keys),)):
         raise DataError(
             f"there are {len(rows.keys)} units and {values.size} values of {what}: "

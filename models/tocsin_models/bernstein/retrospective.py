@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from tocsin_models.arrays import Floats
 from tocsin_models.bernstein.kernels import bernstein_log_bound, bernstein_threshold
 from tocsin_models.bernstein.segments import locate_edges
-from tocsin_models.bernstein.stamps import as_times, observed_window, spread_ties
+from tocsin_models.bernstein.stamps import observed_window, spread_ties
 from tocsin_models.errors import DataError
+from tocsin_models.times import as_times
 
 _MOST_TABLE_CELLS = 250_000_000
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from tocsin_models.arrays import Bools, Floats, Ints
 from tocsin_models.errors import DataError
+from tocsin_models.times import as_times
 
 _SMALLEST_HEAP = 5
 _RARE_TIES = 0.02
@@ -18,29 +19,6 @@ class Spread(NamedTuple):
     end: float  # of the window, which may have grown to hold the last stamp's interval
     ties: int  # events whose stamp repeats an earlier one
     resolution: float  # 0 if nothing was spread
-
-
-def as_times(values: Any, name: str = "times") -> Floats:
-    """Numbers as they are; dates as days since 1970."""
-    try:
-        array = np.asarray(values)
-        if array.dtype == object and array.size and hasattr(array.flat[0], "toordinal"):
-            array = np.array([_naive_utc(value) for value in array.flat], "M8[us]").reshape(
-                array.shape
-            )
-        if array.dtype.kind == "M":
-            array = (array - np.datetime64(0, "s")) / np.timedelta64(1, "D")
-        times = np.asarray(array, dtype=float)
-    except (TypeError, ValueError, AttributeError) as error:
-        raise DataError(f"{name} must be numbers or dates: parse text first") from error
-    if not np.isfinite(times).all():
-        raise DataError(f"{name} must be finite: drop what is missing")
-    return times
-
-
-def _naive_utc(moment: Any) -> Any:
-    offset = moment.utcoffset() if getattr(moment, "tzinfo", None) else None
-    return moment if offset is None else moment.replace(tzinfo=None) - offset
 
 
 def observed_window(times: Floats, start: Any, end: Any, fewest: int) -> tuple[float, float, Bools]:

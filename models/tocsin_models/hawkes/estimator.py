@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 from tocsin_models.arrays import Floats, Ints
-from tocsin_models.bernstein.stamps import Spread, as_times, observed_window, spread_ties
+from tocsin_models.bernstein.stamps import Spread, observed_window, spread_ties
 from tocsin_models.errors import DataError
 from tocsin_models.hawkes import inference, search
 from tocsin_models.hawkes.fitted import Fitted
@@ -22,6 +22,7 @@ from tocsin_models.hawkes.newton import Limits, Peak, climb
 from tocsin_models.hawkes.season import Season
 from tocsin_models.hawkes.simulate import Forecast, Process, Simulation, forecast, simulate
 from tocsin_models.tasks import Progress, Runner, team
+from tocsin_models.times import as_times
 
 _MOST_PARAMETERS = 3000
 _EXCITATION_ALPHA = 0.05

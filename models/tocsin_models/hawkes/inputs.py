@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tocsin_models.arrays import Floats, Ints
-from tocsin_models.bernstein.stamps import as_times
 from tocsin_models.errors import DataError
 from tocsin_models.tasks import even_slices, side_by_side
+from tocsin_models.times import as_times
 
 _MARK_CHOICES = 256
 _LOOKED_UP_AT_ONCE = 100_000
