@@ -41,6 +41,8 @@ _DISBELIEF = 0.05  # members this much less likely than the best are left out
 _CREDIBLE, _MOST_CAUTION = 0.7, 1.7
 _PRIOR_RISES = 3.0
 _ANCHOR_RATIO, _ANCHOR_RISES = 600.0, 150.0  # times the rises allowed; and the fewest
+_ANCHOR_PER_FAR = 25.0  # times the rises that go far beyond it, which may be real
+_ANCHOR_BY_MODEL = 30.0  # the fewest that the model itself expects
 
 
 class Tail(NamedTuple):
@@ -79,12 +81,19 @@ def _family(overlap: float, anchor: int) -> tuple[Floats, Floats]:
     return chance, np.log(-np.diff(mixed, append=0) + 1e-5)
 
 
+def _anchor(rises: Floats, looks: float, allowed: float) -> int:
+    """The level from which the tail is fitted: the highest that is passed mostly by chance."""
+    far_above = np.interp(LEVELS + _REAL_SPREAD, LEVELS, rises)
+    enough = np.maximum(max(_ANCHOR_RATIO * allowed, _ANCHOR_RISES), _ANCHOR_PER_FAR * far_above)
+    in_reach = levels_below(math.log(looks / _ANCHOR_BY_MODEL))
+    return int(max(np.flatnonzero((rises >= enough)[:in_reach]), default=0))
+
+
 def threshold(tail: Tail, per_look: float) -> tuple[float, float]:
     """The score that chance passes `per_look` of the time, and the nats there for each e-fold."""
     looks, rises = max(tail.looks, 1e-6), tail.rises
     allowed = per_look * looks
-    often = int(np.count_nonzero(rises >= max(_ANCHOR_RATIO * allowed, _ANCHOR_RISES)))
-    anchor = min(max(often - 1, 0), _TOP - 8)
+    anchor = _anchor(rises, looks, allowed)
     chance, log_shares = _family(tail.overlap, anchor)
     evidence = _LOG_PRIOR + log_shares @ -np.diff(rises[anchor:], append=0)
     evidence -= _TRUST * np.maximum(_HEAVY / max(tail.looseness - _TIGHT, 0.002) - 1, 0)
