@@ -4,7 +4,6 @@ import json
 import logging
 import sqlite3
 from contextlib import closing
-from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -16,7 +15,6 @@ from tests.monitor.running import (
     BatchSource,
     Site,
     Stream,
-    clock,
     heard,
     ids,
     message,
@@ -317,20 +315,16 @@ def test_the_text_log_cannot_steer_a_terminal(capsys):
     assert capsys.readouterr().err.endswith("info    [m] a\\x1b[2J\\nb\n")
 
 
-def test_an_alert_is_committed_as_soon_as_no_events_wait_and_no_sooner(site, monkeypatch):
+def test_alerts_hurry_a_checkpoint_once_the_backlog_has_been_read_and_no_sooner(site, monkeypatch):
     for name in ("_SHORTEST_INTERVAL", "_LONGEST_INTERVAL"):
         monkeypatch.setattr(worker, name, 10 * PATIENCE)
     stream, commits = Stream(), []
 
-    class Busy(BatchSource):
-        def read(self, paused):
-            read = super().read(paused)
-            return replace(read, caught_up={0: clock()}, pressed=bool(read.pieces))
-
+    class Noting(BatchSource):
         def committed(self):
             commits.append(self.bookmark()["read"])
 
     batches = map(stream.batch, np.array_split(np.arange(len(stream)), 20))
-    with site.service(open_source=lambda *_: Busy(batches)):
+    with site.service(open_source=lambda *_: Noting(batches)):
         assert wait_until(lambda: commits, "the alerts", PATIENCE) == [len(stream)]
         assert site.incidents() == stream.incidents()

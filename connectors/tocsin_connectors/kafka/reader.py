@@ -225,7 +225,8 @@ class KafkaReader:
         self.pressed = True
         while room > 0:
             wanted = min(room, _RECORDS_AT_ONCE)
-            step = fetcher.poll(max(deadline - time.monotonic(), 0), wanted)
+            # Nothing is waited for until all that is at hand has been taken.
+            step = fetcher.poll(0 if self.pressed else max(deadline - time.monotonic(), 0), wanted)
             self.pressed &= sum(map(len, step.records)) == wanted
             for records in step.records:
                 if records.partition in parts:

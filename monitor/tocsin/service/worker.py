@@ -35,6 +35,7 @@ from tocsin_connectors.store.records import now
 _SHORTEST_INTERVAL = 1.0
 _LONGEST_INTERVAL = 60.0
 _INTERVAL_PER_COST = 10
+_COSTS_WHILE_PRESSED = 3
 _MOST_UNSAVED_ROWS = 2_000_000
 _PRUNE_INTERVAL = 10.0
 _PRUNE_ROWS = 100_000
@@ -175,9 +176,10 @@ class Worker(threading.Thread):
         """Checkpoints take a tenth of the time, or up to half while there is news to deliver."""
         unsaved, cost = self._shard.unsaved, self.view.checkpoint_seconds
         interval = min(max(_INTERVAL_PER_COST * cost, _SHORTEST_INTERVAL), _LONGEST_INTERVAL)
-        # While events queue up, hurrying for this news would put off all that follows.
-        keeps_up = not read.pressed and (self.view.caught_up_at or 0) > now() - CAUGHT_UP_WITHIN
-        if (unsaved.news and keeps_up) or unsaved.adopted or unsaved.rows > _MOST_UNSAVED_ROWS:
+        if unsaved.news and (self.view.caught_up_at or 0) > now() - CAUGHT_UP_WITHIN:
+            # While events queue up, hurrying for this news puts off all that follows.
+            interval = min(cost * (_COSTS_WHILE_PRESSED if read.pressed else 1), interval)
+        if unsaved.adopted or unsaved.rows > _MOST_UNSAVED_ROWS:
             interval = min(cost, interval)
         return time.monotonic() - self._saved_at >= interval and self._has_unsaved(source)
 
