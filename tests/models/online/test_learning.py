@@ -88,11 +88,11 @@ def test_forty_times_the_budget_in_real_incidents_does_not_raise_the_threshold(l
 
 
 @pytest.mark.parametrize(("incidents", "looseness"), [(300, 0), (3000, 0), (100, 1), (500, 1)])
-def test_a_host_of_great_incidents_raises_a_strict_threshold_little(incidents, looseness):
+def test_a_host_of_great_incidents_does_not_raise_a_strict_threshold(incidents, looseness):
     random = np.random.default_rng(6)
     scores = np.append(random.exponential(size=LOOKS), random.uniform(50, 5000, incidents))
     bar, _ = threshold(tail_of(scores, LOOKS, looseness), PER_LOOK / 100)
-    assert 1 <= bar / -math.log(PER_LOOK / 100) < 1.4
+    assert bar == pytest.approx(-math.log(PER_LOOK / 100), abs=0.7)
 
 
 @pytest.mark.parametrize("heaviness", [0.05, 0.2, 0.5])
