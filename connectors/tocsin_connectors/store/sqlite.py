@@ -15,6 +15,7 @@ from tocsin_connectors.store.errors import DamageError, StoreError
 
 _BUSY_SECONDS = 5.0
 _WAL_BYTES_KEPT = 64 << 20
+_PAGE_BYTES = 16_384  # A checkpoint is megabytes, and each page of it is a call to the system.
 
 
 class FileDatabase(Database):
@@ -131,6 +132,7 @@ def _make_engine(path: Path, *, writable: bool) -> Engine:
             uri, _BUSY_SECONDS, uri=True, isolation_level=None, check_same_thread=False
         )
         if writable:
+            connection.execute(f"PRAGMA page_size = {_PAGE_BYTES}")
             connection.execute("PRAGMA journal_mode = WAL")
             connection.execute("PRAGMA synchronous = FULL")
             connection.execute(f"PRAGMA journal_size_limit = {_WAL_BYTES_KEPT}")

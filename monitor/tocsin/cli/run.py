@@ -24,9 +24,11 @@ def command(config_file: str, reset: tuple[str, ...], log_format: str | None) ->
 
     config = load_config(config_file)
 
+    from tocsin.cli.startup import keep_pauses_short
     from tocsin.service.logs import logging_to_stderr
     from tocsin.service.service import Service, stop_requests
 
+    keep_pauses_short()
     as_json = log_format == "json" if log_format else not sys.stderr.isatty()
     with stop_requests() as stopped, logging_to_stderr(as_json), Service(config, reset=reset):
         while not stopped(0.1):

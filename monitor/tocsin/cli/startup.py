@@ -1,4 +1,4 @@
-"""A quick start and end for a process that does one replay and nothing else."""
+"""Settings of the interpreter, for a process that is ours alone."""
 
 import atexit
 import gc
@@ -19,9 +19,18 @@ class _Absent:
 
 
 def start_lean() -> None:
-    """Call before numpy is imported. It cannot be undone, so it is not for a library's caller."""
+    """A quick start and end for one replay. Call before numpy is imported; it cannot be undone."""
     sys.meta_path.insert(0, _Absent())
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Imports make many objects and little garbage, so collecting is wasted, above all on exit.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
+
+
+def keep_pauses_short() -> None:
+    """For the service, where an alert waits through every pause. Call after the imports."""
+    # Sending an alert yields to a busy monitor several times, each for 5 ms by default.
+    sys.setswitchinterval(0.001)
+    # A full collection would walk all that the libraries hold, for a tenth of a second.
+    gc.freeze()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)

@@ -22,6 +22,10 @@ def main() -> None:
     job = decode(sys.stdin.buffer.readline(), Job)
     threading.Thread(target=_end_with_parent, daemon=True).start()
     os.nice(_NICENESS)
+    if hasattr(os, "SCHED_IDLE"):
+        # Linux takes a core with a merely nice process for busy, and queues the monitor elsewhere.
+        with suppress(OSError):
+            os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
     with suppress(OSError):  # If memory runs out all the same, Linux should kill this process.
         Path("/proc/self/oom_score_adj").write_text("1000")
     with os.fdopen(os.dup(1), "wb") as output:

@@ -24,7 +24,7 @@ from tocsin_connectors.kafka.reader import KafkaReader, Share, fetcher_class
 from tocsin_connectors.store import Reject
 from tocsin_connectors.store.records import now
 
-_WAIT_SECONDS = 0.1
+_WAIT_SECONDS = 0.05
 _RETRY_SECONDS = 1.0
 
 
