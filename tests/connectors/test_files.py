@@ -193,7 +193,7 @@ def test_a_file_is_refused_above_the_stated_share(write):
         ("[" * 100_000 + "]" * 100_000, {}, "nested deeper than the limit of 200"),
         ('{"a":' * 100_000 + "1" + "}" * 100_000, {}, "nested deeper than the limit of 200"),
         ('[{"time": "2024-01-01"},\n{"time": "2024', {}, "cut short after line 1"),
-        (gzip.compress(GOOD.encode())[:-20], {}, "damaged or cut short"),
+        (gzip.compress(GOOD.encode(), mtime=0)[:-20], {}, "damaged or cut short"),
         (forms.zstd(GOOD * 9)[:-5], {}, "damaged or cut short"),
         (forms.parquet()[:-20], {}, "damaged or cut short"),
         (b"PK\x03\x04 and no more", {}, "not a readable workbook"),
