@@ -63,6 +63,8 @@ def measure(shared: Record, exposure: float, suspected: bool) -> None:
         shared.group_logs[group] = abs(shared.group_logs[group] - centre)
     scatter = 1.5 * _median(shared, size)
     variance = math.pi / 2 * max(scatter * scatter / size, 1 / (expected + 0.3 * size))
+    # Many keys with incidents of their own also open the total's, but move the median little.
+    suspected &= abs(centre) > math.log(2)
     believed = 1 - (1 if suspected else 6) * variance / max(centre * centre, 1e-12)
     if believed > 0:
         shared.tide = math.exp(centre * believed)
