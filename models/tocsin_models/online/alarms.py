@@ -16,6 +16,8 @@ _SUSPECT = 4.0  # a score from which the baseline holds off adapting
 _LASTING_BINS = 48
 _SILENT_HORIZONS = 7  # a silent key's incident stays open this many times as long as others
 _FORMER_HORIZONS = 8  # and for this long after a new normal, the old one is still usual
+_BRIEF_LIFE = 256  # bins
+_LEAST_TOTAL = 1e-6  # events a bin, however many keys leave
 _CRITICAL = 2.0  # times the threshold, and times (or a share of) the expected count
 
 KEY_FIELDS: Fields = [
@@ -292,13 +294,16 @@ def _leave(key: Record, total: Record, shared: Record) -> None:
     dispersion.forget_blocks(key)
     for direction in range(2):
         forget_all(key, direction)
-    _shift_total(total, shared, -key.level, 0)
+    # Where the total cannot learn of arrivals as fast as keys leave, it would dwindle away.
+    outpaced = total.open or key.last_event - key.born < _BRIEF_LIFE
+    if not (outpaced and habits.churn(shared) >= habits.CHURN):
+        _shift_total(total, shared, -key.level, 0)
 
 
 @piece
 def _shift_total(total: Record, shared: Record, change: float, until: int) -> None:
     """A key's lasting change is no news for the total."""
-    ratio = max(1 + change / total.level, 0.01)
+    ratio = max(1 + change / total.level, 0.01, min(_LEAST_TOTAL / total.level, 1.0))
     minutes.rescale(shared, ratio)
     if until and abs(ratio - 1) > 0.2:
         steps.follow(total, ratio, until)

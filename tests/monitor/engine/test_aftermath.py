@@ -2,10 +2,15 @@
 
 from dataclasses import replace
 
+import numpy as np
+import pyarrow as pa
 import pytest
 
 from tests.monitor.streams import TOTAL, key_of, simulated_incidents
-from tocsin.units import DAY, MINUTE
+from tocsin.engine import Engine
+from tocsin.settings import Settings
+from tocsin.units import DAY, HOUR, MINUTE
+from tocsin_connectors.batch import EventBatch
 from tocsin_models.fleet import Fleet, Plant, Simulation, surge
 
 HOURLY = Fleet(keys=12, bins=60 * 24, median_rate=5.0, rate_spread=0.5, daily=1.0, weekend=0.5)
@@ -44,3 +49,13 @@ def test_a_monitor_that_starts_on_a_sunday_afternoon_takes_monday_in_its_stride(
     start = Fleet().start + 6 * DAY + DAY // 2
     fleet = Fleet(keys=3, bins=3 * 1440, bin_width=MINUTE, start=start, median_rate=30, weekend=0.5)
     assert simulated_incidents(Simulation(fleet, 1), false_alarms="1/100y") == []
+
+
+def test_a_stream_of_short_lived_keys_leaves_the_totals_baseline_standing():
+    random, life = np.random.default_rng(1), 60
+    keys = np.repeat(np.arange(1400), 5 * life)
+    times = ((keys + life * random.random(len(keys))) * HOUR).astype(np.int64)
+    engine = Engine(Settings(key=("key",), bin="1h"))
+    engine.add(EventBatch(times, (pa.array(keys),)))
+    engine.advance(1400 * HOUR)
+    assert engine.notable(1)[0].expected_rate * 3600 == pytest.approx(5 * life, rel=0.1)
