@@ -55,7 +55,8 @@ def test_a_stream_of_short_lived_keys_leaves_the_totals_baseline_standing():
     random, life = np.random.default_rng(1), 60
     keys = np.repeat(np.arange(1400), 5 * life)
     times = ((keys + life * random.random(len(keys))) * HOUR).astype(np.int64)
-    engine = Engine(Settings(key=("key",), bin="1h"))
+    engine = Engine(Settings(key=("key",), bin="1h"), traced=True)
     engine.add(EventBatch(times, (pa.array(keys),)))
     engine.advance(1400 * HOUR)
-    assert engine.notable(1)[0].expected_rate * 3600 == pytest.approx(5 * life, rel=0.1)
+    last_week = engine.trace({}, 168)["expected"]
+    assert np.mean(last_week) == pytest.approx(5 * life, rel=0.1)
