@@ -30,9 +30,10 @@ FIRED, UPDATED, REFRESHED, RECOVERED, NEW_NORMAL, GONE = range(6)
 _RECOVERY = 5.0  # nats for the usual rate against the incident's, since it was last elevated
 _LEAST_CALM, _LONGEST_CALM = 2, 12  # bins: a sparse key could take weeks to show so many nats
 _LONGEST_CALM_DAYS = 4
-_DEEPEST_DROP = 0.1  # the rate against which recovery from silence is judged
+_DEEPEST_DROP, _STEEPEST_RISE = 0.1, 4.0  # the ratios that bound how recovery is judged
 _CRITICAL_STRENGTH, _CRITICAL_RECORD, _CRITICAL_RATIO = 2.0, 3.0, 2.0
 _ESCALATES = 3.0  # times the strength or excess that was last reported
+_NEWS = 1.5  # times the last incident, for a change that goes on from it to be reported again
 _LATE_NORMAL = 1.25  # horizons, if the forecast has not taken up the shift by itself
 
 INCIDENT = layout(
@@ -50,6 +51,7 @@ INCIDENT = layout(
         ("expected", "f8"),
         ("calm", "f4", (3,)),  # observed, expected and nats of recovery since `elevated`
         ("events_since_fired", "f4"),
+        ("ratio", "f4"),  # of observed to expected, in its strongest alarm
         ("score", "f4"),
         ("strength", "f4"),
         ("told_strength", "f4"),
@@ -135,12 +137,14 @@ def _tell(news: Records, told: int, kind: int, slot: int, now: int, incident: Re
 @piece
 def _extend(incident: Record, row: Record) -> None:
     """Weigh a row for recovery. If the change goes on, the calm rows before it count as well."""
-    ratio = incident.observed / (incident.expected + 1e-12)
+    # The ratio over the whole incident would sink with every mild bin, and so never let it end.
+    ratio, strongest = incident.observed / (incident.expected + 1e-12), incident.ratio
+    up = incident.direction == UP
+    ratio = max(ratio, min(strongest, _STEEPEST_RISE)) if up else min(ratio, strongest)
     # Half the change, so that a storm which has only eased is not over.
     ratio = max(math.sqrt(ratio), _DEEPEST_DROP)
-    ratio = max(ratio, 1.001) if incident.direction == UP else min(ratio, 0.999)
-    usual = row.high if incident.direction == UP else row.low
-    gained = (usual * (ratio - 1) - row.count * math.log(ratio)) / max(row.dispersion[0], 1.0)
+    ratio, usual = (max(ratio, 1.001), row.high) if up else (min(ratio, 0.999), row.low)
+    gained = (usual * (ratio - 1) - row.count * math.log(ratio)) / max(row.short_dispersion, 1.0)
     calm = incident.calm
     calm[0], calm[1], calm[2] = calm[0] + row.count, calm[1] + row.expected, calm[2] + gained
     incident.events_since_fired += row.count
@@ -160,10 +164,11 @@ def _hindrance(incident: Record, shared: Record, now: int, case: Record, rating:
     if more - fewer < shared.min_count or more < shared.min_ratio * fewer:
         return BELOW_FLOOR
     overlaps = direction == incident.direction and case.onset < incident.ended
-    if overlaps and rating.strength < incident.strength + 1:
+    grown = more - fewer >= _NEWS * abs(incident.observed - incident.expected)
+    if overlaps and not (grown and rating.strength >= incident.strength + 1):
         return ALREADY_REPORTED
     # A series that flaps is reported again only if it gets worse.
-    flaps = now <= incident.elevated + shared.cool_off and case.score < 1.5 * incident.score
+    flaps = now <= incident.elevated + shared.cool_off and case.score < _NEWS * incident.score
     return ALREADY_REPORTED if flaps else NO_REASON
 
 
@@ -184,6 +189,7 @@ def _add(incident: Record, case: Record, rating: Record) -> bool:
     incident.score = max(incident.score, min(case.score, 1e30))
     if rating.strength > incident.strength:
         incident.strength, incident.rarity = min(rating.strength, 1e30), rating.rarity
+        incident.ratio = min(case.observed / (case.expected + 1e-12), 1e30)
     if incident.larger < 0 or 0 <= rating.larger < incident.larger:
         incident.larger, incident.watched = rating.larger, rating.watched
     large = max(case.observed, case.expected) >= _CRITICAL_RATIO * min(case.observed, case.expected)
@@ -198,11 +204,11 @@ def _add(incident: Record, case: Record, rating: Record) -> bool:
 def _due(incident: Record, shared: Record, now: int) -> int:
     """What the passing of time does to an open incident, or -1."""
     calm, lasted = now - incident.elevated, now - incident.fired
-    patience = max(shared.longest_calm, min(incident.elevated - incident.onset, shared.horizon / 2))
     silent = incident.direction == DOWN and incident.events_since_fired < incident.expected**0.5 / 4
     clear = calm >= _LEAST_CALM and incident.calm[2] >= _RECOVERY
     if clear or (
-        calm >= patience and (incident.direction == UP or incident.calm[2] >= _RECOVERY / 2)
+        calm >= shared.longest_calm
+        and (incident.direction == UP or incident.calm[2] >= _RECOVERY / 2)
     ):
         # The keys' forecasts may take up a shift a little before their total's does.
         taken_up = incident.elevated + _LEAST_CALM + 1 - incident.onset >= shared.horizon

@@ -15,6 +15,7 @@ from tocsin_models.online import own_past, pooled_tail
 from tocsin_models.online.forecast.stage import Rows
 from tocsin_models.online.records import (
     CHANNELS,
+    DOWN,
     NO_REASON,
     RATE_DOWN,
     RATING,
@@ -34,6 +35,9 @@ _MOST_TOTAL_SHARE = 0.5
 # For the keys' two pools. On the scorecard's fleets the model's tail is passed less often than it
 # says, and a fitted one more often, as real tails bend upward.
 _POOL_FACTORS = (1.3, 0.75)
+# Rough keys break their records more often than any share allows, and records must fire. Tidy keys
+# make room for that, which costs them little: a quarter of the share is 1.4 nats.
+_ROUGH_WEIGHT, _MOST_GIVEN_UP, _ROUGH_BY_CHANCE = 40.0, 4.0, 0.02
 _OWN_SHARE = 0.7  # of its alarms: a threshold drawn from a few peaks is passed too often
 _MEMORY_BUDGETS, _LEAST_MEMORY = 12.0, 2000.0  # for which a peak is remembered; the least in bins
 _YOUTH_DAYS = 28  # four rounds of the week
@@ -105,12 +109,14 @@ class Rarity(Stage):
         shares = np.where(np.isin(CHANNELS, rules.detectors), _SHARES, 0)
         together = sum(_SHARES) if len(rules.detectors) > 1 else 1.0
         # With few keys the total matters as much as any, and mostly fires when they do.
-        total = min(
-            max(TOTAL_SHARE, 1 / math.sqrt(max(tails["series"][1, 0, 0], 1))), _MOST_TOTAL_SHARE
-        )
+        keys = max(tails["series"][1, 0, 0], 1)
+        total = min(max(TOTAL_SHARE, 1 / math.sqrt(keys)), _MOST_TOTAL_SHARE)
         parts = [total, 1 - total / 2 - TOTAL_SHARE / 2] if rules.keyed else [1, 0]
         allowed = np.outer(parts, shares * together / shares.sum())[:, None] / rules.budget_bins
         allowed = allowed * np.array([(1, 1), _POOL_FACTORS])[..., None]
+        rough = np.count_nonzero(self._series["pasts"]["has_been_rough"][:, 0])
+        beyond_chance = max((rough - 1) / keys - _ROUGH_BY_CHANCE, 0.0)
+        allowed[1, 0] /= min(1 + _ROUGH_WEIGHT * beyond_chance, _MOST_GIVEN_UP)
         if refit or (tails["allowed"] != allowed).any():
             tails["allowed"] = allowed
             pooled_tail.fit(tails, max(rules.bins_per_day / 24, 1.0))
@@ -127,9 +133,12 @@ def _pool_of(row: Record) -> tuple[int, int]:
 def _past_allows(state: Record, shared: Record, row: Record, channel: int) -> tuple[float, float]:
     """The bins of its past that a series is judged by, and its share of their false alarms."""
     tails = shared.tails[_pool_of(row)]
+    # A series that hardly ever drops may spend that part of its share on rises.
+    spends_all = state.pasts[DOWN].sizes[own_past.HABIT - 1].value == 0 and channel != RATE_DOWN
     allowed = 0.0
     for other in range(len(tails)):
-        allowed += tails[other].allowed * ((other == RATE_DOWN) == (channel == RATE_DOWN))
+        if spends_all or (other == RATE_DOWN) == (channel == RATE_DOWN):
+            allowed += tails[other].allowed
     allowed = _OWN_SHARE * allowed / max(tails[channel].series, 1.0) + 1e-30
     age = row.bin + 2.0 - state.since
     # What a young forecast got wrong says little of what a grown one will.

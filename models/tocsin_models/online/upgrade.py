@@ -155,9 +155,9 @@ def _give_rhythms(
         phases = np.zeros((len(rhythm), sizes[clock]), state.PHASE)
         cycles = (now - keys["born"][has]) / cycle
         phases["factor"] = factor[has]
-        phases["events"] = (
-            factor[has] * (keys["level"][has] * pass_bins * cycles.clip(0, _MOST_CYCLES))[:, None]
-        )
+        events = keys["level"][has] * pass_bins * cycles.clip(0, _MOST_CYCLES)
+        noise = np.maximum(series["dispersion"][slots[has], rhythms.scale_of(pass_bins)], 1.0)
+        phases["evidence"] = factor[has] * (events / noise)[:, None]
         if clock == state.BY_WEEKDAY:
             phases["moved"][cycles < 1, 5:] = rhythms.UNSEEN
         if clock == state.BY_HOUR:

@@ -8,7 +8,7 @@ import math
 
 from tocsin_models.jit import piece
 from tocsin_models.online.forecast import rhythms, traits
-from tocsin_models.online.forecast.state import MEDIUM_GAIN, SHORT_GAIN
+from tocsin_models.online.forecast.state import MEDIUM_GAIN, SHORT_DISPERSION, SHORT_GAIN
 from tocsin_models.online.records import Record
 
 _MEMORY = 16.0  # horizons. A change that lasts one then moves the level by a sixteenth of it.
@@ -73,7 +73,7 @@ def learn_short(state: Record, bins: float, count: float, expected: float, teach
     """Move the short tracker, which follows shifts too."""
     if teaches:
         change = expected * (_tracked(state.short, 1.0) - 1)
-        noise = max(state.dispersion[len(state.dispersion) - 1], 1.0)
+        noise = max(state.dispersion[SHORT_DISPERSION], 1.0)
         traits.regress(state.tracker_sums[1], change, count - expected, noise * expected)
     kept = _SHORT_KEPT if bins < 1.5 else 0.0
     state.short[0] = kept * state.short[0] + count

@@ -18,7 +18,9 @@ _LARGE_PEAK_DAYS = 70  # for which a peak outlasts smaller ones: just over two m
 @piece
 def note(state: Record, shared: Record, pool: Records, bin: Record, row: Record) -> None:
     """Gather bins in a row into one peak. When it ends, look for a clock that explains it."""
-    surplus, run = row.count - row.high, state.peak_run
+    run = state.peak_run
+    # A peak begins with a jump. Noise on top of a raised level is none.
+    surplus = row.count - row.high * (max(row.short_term, 1.0) if run[2] == 0 else 1.0)
     spread = max(_POISSON_DEVIATIONS**2, _LEAST_DEVIATIONS**2 * row.dispersion[0])
     so_far = (run[0] - run[1]) / max(run[2], 1.0)
     if surplus > max(row.high / 2, so_far / clocks.ALIKE) and surplus * surplus > spread * row.high:
@@ -117,7 +119,7 @@ def _adopt(
 def _expect(phase: Record, more: float, events: float) -> None:
     """Raise a phase's factor, as three peaks of so many events would have. The next settles it."""
     phase.factor = max(phase.factor, 1.0) + more
-    phase.events, phase.moved = 3 * events, 1.0
+    phase.evidence, phase.moved = 3 * events, 1.0
 
 
 @piece
@@ -131,7 +133,7 @@ def _unlearn_peaks(state: Record, shared: Record, pool: Records, bin: Record, ra
     days.observed = days.clipped = days.expected = days.noise = 0.0
     for day in pool[days.first : days.first + days.phases]:
         if day.moved >= rhythms.UNSETTLED:
-            day.factor, day.events, day.moved = 1.0, 0.0, rhythms.UNSEEN
+            day.factor, day.evidence, day.moved = 1.0, 0.0, rhythms.UNSEEN
     for position in range(clocks.HOUR_OF_DAY, clocks.HOUR_OF_WEEK + 1, 2):
         rhythm = state.rhythms[position]
         for peak in state.peaks:
@@ -147,7 +149,7 @@ def _unlearn_peaks(state: Record, shared: Record, pool: Records, bin: Record, ra
             elif at == rhythm.phase:
                 rhythm.observed = max(rhythm.observed - peak.size, 0.0)
             else:
-                phase.events = max(phase.events - peak.size, 0.0)
+                phase.evidence = max(phase.evidence - peak.size, 0.0)
 
 
 @piece

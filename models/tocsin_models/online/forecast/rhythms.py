@@ -9,7 +9,13 @@ import math
 
 from tocsin_models.jit import piece
 from tocsin_models.online.forecast import clocks, traits
-from tocsin_models.online.forecast.state import FOUND, MEDIUM_GAIN, RHYTHM_GAINS, RHYTHMS
+from tocsin_models.online.forecast.state import (
+    FOUND,
+    MEDIUM_GAIN,
+    RHYTHM_GAINS,
+    RHYTHMS,
+    SHORT_DISPERSION,
+)
 from tocsin_models.online.records import SCALES, Record, Records
 
 UNSEEN = -1.0
@@ -22,7 +28,7 @@ _STEADIEST = 0.1  # the least dispersion that learning believes
 _SIGNIFICANT = 16.0  # a phase four standard errors from 1 counts whatever its rhythm's gain
 _LEAST_MEMORY = 200.0  # events that a phase remembers, however many cycles they take
 # By clock: the precision of a factor before any event, and the cycles that are remembered.
-_PRIOR = (16.0, 2.0, 30.0, 16.0, 8.0, 16.0, 30.0)
+_PRIOR = (16.0, 2.0, 30.0, 6.0, 8.0, 16.0, 30.0)
 _CYCLES = (30.0, 40.0, 52.0, 20.0, 6.0, 60.0, 12.0)
 _OTHER_KIND_OF_DAY = 1.5  # the precision of a weekend, to a series that began on a working day
 
@@ -53,7 +59,7 @@ def add(rhythm: Record, shared: Record, pool: Records, clock: int, phases: int, 
     rhythm.scale = scale_of(bins)
     shared.pool_used += phases
     for phase in pool[rhythm.first : shared.pool_used]:
-        phase.factor, phase.events, phase.moved, phase.outlier = 1.0, 0.0, 0.0, 0.0
+        phase.factor, phase.evidence, phase.moved, phase.outlier = 1.0, 0.0, 0.0, 0.0
     return True
 
 
@@ -66,25 +72,23 @@ def expect_other_days(rhythm: Record, pool: Records, today: int) -> None:
 
 
 @piece
-def _precision(rhythm: Record, phase: Record, dispersion: float) -> float:
+def _precision(rhythm: Record, phase: Record) -> float:
     if phase.moved == UNSEEN:
         return _OTHER_KIND_OF_DAY
     # Errors that run beyond what the rhythm proposes show that its prior has held it back.
     short = min(max(rhythm.gain_sums[0] / (rhythm.gain_sums[1] + _FIRST_CYCLE), 1.0), 3.0)
-    sure = _PRIOR[min(rhythm.clock, clocks.MONTH_START)] / short**3 + phase.events / dispersion
+    sure = _PRIOR[min(rhythm.clock, clocks.MONTH_START)] / short**3 + phase.evidence
     return float(sure / (1 + sure * phase.moved))
 
 
 @piece
-def applied(
-    rhythm: Record, phase: Record, gain: float, dispersion: float
-) -> tuple[float, float, float]:
+def applied(rhythm: Record, phase: Record, gain: float) -> tuple[float, float, float]:
     """A phase's factor as the forecast uses it, its relative variance, and the doubt about it."""
     if rhythm.recording:
         return 1.0, 0.0, 0.0
     if phase.moved == UNSEEN:
         return 1.0, 0.0, 1 / _OTHER_KIND_OF_DAY
-    variance = 1 / (_PRIOR[min(rhythm.clock, clocks.MONTH_START)] + phase.events / dispersion)
+    variance = 1 / (_PRIOR[min(rhythm.clock, clocks.MONTH_START)] + phase.evidence)
     apart = phase.factor - 1.0
     gain = max(gain, 1 - (_SIGNIFICANT * variance * phase.factor / (apart * apart + 1e-12)) ** 2)
     factor = 1 + gain * apart
@@ -103,9 +107,7 @@ def factor_at(state: Record, shared: Record, pool: Records, bin: Record, hours: 
         rhythm = state.rhythms[position]
         if rhythm.phases and rhythm.clock != clocks.PERIOD:
             at = clocks.phase_at(rhythm, bin, hours, shared.bin_width)
-            dispersion = state.dispersion[rhythm.scale]
-            gain = gain_of(state, position)
-            product *= applied(rhythm, pool[rhythm.first + at], gain, dispersion)[0]
+            product *= applied(rhythm, pool[rhythm.first + at], gain_of(state, position))[0]
     return product
 
 
@@ -122,7 +124,7 @@ def turn(state: Record, shared: Record, pool: Records, bin: Record, position: in
     if rhythm.expected > 0:
         phase = pool[rhythm.first + rhythm.phase]
         if rhythm.recording:
-            phase.events += rhythm.observed
+            phase.evidence += rhythm.observed
             phase.outlier += rhythm.expected
         # A shift that has lasted most of a cycle is no matter of phase.
         elif (not rhythm.spoiled or phase.moved == UNSEEN) and state.shift[2] < 0.7 * cycle:
@@ -139,7 +141,7 @@ def turn(state: Record, shared: Record, pool: Records, bin: Record, position: in
     rhythm.observed = rhythm.clipped = rhythm.expected = rhythm.noise = 0.0
     gain = gain_of(state, position)
     phase = pool[rhythm.first + at]
-    rhythm.factor, rhythm.variance, rhythm.doubt = applied(rhythm, phase, gain, dispersion)
+    rhythm.factor, rhythm.variance, rhythm.doubt = applied(rhythm, phase, gain)
     return cycle if recurred else 0.0
 
 
@@ -151,7 +153,7 @@ def _end_pass(state: Record, rhythm: Record, phase: Record, dispersion: float) -
     noise = max(
         rhythm.noise / rhythm.expected, dispersion if dispersion < 1 else 1.0
     )  # variance over mean
-    precision = _precision(rhythm, phase, dispersion)
+    precision = _precision(rhythm, phase)
     variance = expected * noise + expected * expected / precision
     unsure = phase.moved == UNSEEN or phase.moved >= UNSETTLED
     seen = rhythm.observed if unsure else rhythm.clipped
@@ -168,19 +170,19 @@ def _end_pass(state: Record, rhythm: Record, phase: Record, dispersion: float) -
         traits.regress(
             rhythm.gain_sums, change, taken - without, noise * max(without, rhythm.expected)
         )
+    # Until the day has a shape, a multiplying rhythm would take that shape for its own.
+    waits = state.rhythms[clocks.HOUR_OF_DAY].recording and rhythm.clock != clocks.PERIOD
     if recurred:
         phase.factor = min(shown, phase.outlier) if shown > before else max(shown, phase.outlier)
-        phase.events = 2 * without * phase.factor
-    elif unsure or not (
-        state.rhythms[clocks.HOUR_OF_DAY].recording or (far and state.shift[2] > 0)
-    ):
+        phase.evidence = 2 * without * phase.factor / dispersion
+    elif unsure or not (waits or (far and state.shift[2] > 0)):
         if unsure:
             # The errors that made the noise may be the very ones that this phase is to explain.
             noise = min(noise, max(state.dispersion[0], 1.0))
         after = before * (precision + taken / noise) / (precision + expected / noise)
         phase.factor = max(after, _LEAST_FACTOR)
         memory = max(_CYCLES[min(rhythm.clock, clocks.MONTH_START)] * expected, _LEAST_MEMORY)
-        phase.events = min(phase.events + taken * min(dispersion / noise, 1.0), memory)
+        phase.evidence = min(phase.evidence + taken / max(noise, dispersion), memory / dispersion)
     step = (phase.factor - before) / phase.factor
     # Steps of the usual size are in the precision already.
     phase.moved = min(max(step * step - 4 / precision * (not unsure), 0.0) / 2, 1.0)
@@ -195,7 +197,7 @@ def _extend_to_like_days(seen: Record, days: Records) -> None:
     """Sunday is taken to be much like Saturday, and other working days more like the first."""
     for day in range(len(days)):
         if days[day].moved == UNSEEN:
-            days[day].factor, days[day].events = seen.factor, seen.events / 2
+            days[day].factor, days[day].evidence = seen.factor, seen.evidence / 2
             days[day].moved = UNSETTLED if day >= 5 else UNSETTLED / 8
 
 
@@ -204,7 +206,7 @@ def _end_first_cycle(state: Record, rhythm: Record, phases: Records) -> None:
     """Split what was recorded into a level and a shape. `outlier` has held each exposure."""
     events = exposure = 0.0
     for phase in phases:
-        events += phase.events
+        events += phase.evidence
         exposure += phase.outlier
     rhythm.recording = False
     for other in state.rhythms:
@@ -212,12 +214,13 @@ def _end_first_cycle(state: Record, rhythm: Record, phases: Records) -> None:
     level = (events + 0.5) / (exposure + 1e-30)
     prior = _PRIOR[rhythm.clock]
     # Errors so far held the shape, except those of the short-term forecast.
-    dispersion = max(state.dispersion[len(state.dispersion) - 1], 1.0)
+    dispersion = max(state.dispersion[SHORT_DISPERSION], 1.0)
     misfit = 0.0
     for phase in phases:
         expected = level * phase.outlier
-        misfit += (phase.events - expected) ** 2 / (expected * dispersion + 1e-9) / len(phases)
-        phase.factor = (prior + phase.events / dispersion) / (prior + expected / dispersion)
+        misfit += (phase.evidence - expected) ** 2 / (expected * dispersion + 1e-9) / len(phases)
+        phase.evidence /= dispersion
+        phase.factor = (prior + phase.evidence) / (prior + expected / dispersion)
         phase.moved = min(((phase.factor - 1) / phase.factor) ** 2 / 2, 1.0)
         phase.outlier = 0.0
     rhythm.gain_sums[0], rhythm.gain_sums[1] = (
@@ -248,14 +251,11 @@ def inherit(state: Record, peers: Record, shared: Record, pool: Records, positio
     own, theirs = state.rhythms[position], peers.rhythms[position]
     if own.phases == 0 or theirs.phases == 0 or theirs.recording:
         return
-    scale = own.scale
     for at in range(own.phases):
         phase = pool[own.first + at]
-        factor = applied(
-            theirs, pool[theirs.first + at], gain_of(peers, position), peers.dispersion[scale]
-        )[0]
+        factor = applied(theirs, pool[theirs.first + at], gain_of(peers, position))[0]
         if own.recording:
-            phase.events = phase.outlier = 0.0
+            phase.evidence = phase.outlier = 0.0
             phase.factor = 1.0
         phase.factor = max(phase.factor * factor, _LEAST_FACTOR)
         if phase.moved == UNSEEN and pool[theirs.first + at].moved != UNSEEN:

@@ -18,7 +18,9 @@ RATE_CLASSES = 12  # peers are keys whose rates lie within a factor of four
 PHASE = layout(
     [
         ("factor", "f4"),
-        ("events", "f4"),  # behind that factor
+        # The events behind that factor, each over the dispersion of its time, so that what was seen
+        # while the forecast was poor soon counts for little. In a first cycle, plain events.
+        ("evidence", "f4"),
         ("moved", "f4"),  # relative variance for the size of its last step; negative if unseen
         ("outlier", "f4"),  # the factor that the last pass showed, if it was too far to take
     ]

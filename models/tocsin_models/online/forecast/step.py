@@ -91,12 +91,9 @@ def _predict(state: Record, shared: Record, outlook: Record, row: Record) -> tup
     )
     # A return toward the long-term level is less of a change than a move away from it.
     back = 1 / math.sqrt(level.medium_factor(state))
-    row.high = (
-        row.expected * max(outlook.common, 1.0) * max(outlook.other_clock, 1.0) * max(back, 1.0)
-    )
-    row.low = (
-        row.expected * min(outlook.common, 1.0) * min(outlook.other_clock, 1.0) * min(back, 1.0)
-    )
+    high = max(outlook.common, 1.0) * max(outlook.other_clock, 1.0) * max(back, 1.0)
+    low = min(outlook.common, 1.0) * min(outlook.other_clock, 1.0) * min(back, 1.0)
+    row.high, row.low = row.expected * high, row.expected * low
     return base, loudness
 
 

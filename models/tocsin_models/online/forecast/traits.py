@@ -19,6 +19,8 @@ from tocsin_models.online.records import Record, Records
 
 CLIP = 3.0  # standard deviations that one count may pull an estimate
 _BLOCK_MEMORY = 1000.0
+# Later blocks count for more than early ones, because the forecast that those judged was worse.
+_FIRST_BLOCKS, _LATER_GROWTH = 8, 0.5
 _GAIN_MEMORY = 400.0  # units of information: a gain is then known to 0.05
 _FAINT_GAIN = 0.4  # below this a gain is halved and more: a few incidents can earn as much
 _MOST_LEVERAGE = 9.0  # so that no single error settles a gain
@@ -65,8 +67,8 @@ def learn_dispersion(
     events = 2 * usual / (max(dispersion, 1.0) if seen > 2 else 1.0)
     weight *= (noise / (noise + unsure)) ** 2 * events / (1 + events / blocks)
     shown = dispersion * error * error / blocks / (noise + unsure)
-    # Early blocks fade fastest, because the forecast that they judged was the worst.
-    seen = state.blocks_seen[scale] = min(seen + weight * (1 if seen < 8 else 0.6), _BLOCK_MEMORY)
+    growth = 1.0 if seen < _FIRST_BLOCKS else _LATER_GROWTH
+    seen = state.blocks_seen[scale] = min(seen + weight * growth, _BLOCK_MEMORY)
     state.own_dispersion[scale] += (shown - state.own_dispersion[scale]) * min(
         weight / (seen + 1e-30), 1.0
     )
