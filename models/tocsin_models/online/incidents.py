@@ -46,6 +46,7 @@ INCIDENT = layout(
         ("onset", "f8"),
         ("fired", "i4"),
         ("elevated", "i4"),  # the last bin that counts toward it
+        ("towered", "i4"),  # the last bin whose count towered over all before it
         ("ended", "i4"),  # until here, the same change raises no new incident
         ("observed", "f8"),
         ("expected", "f8"),
@@ -163,6 +164,8 @@ def _hindrance(incident: Record, shared: Record, now: int, case: Record, rating:
         return WARMING_UP
     if more - fewer < shared.min_count or more < shared.min_ratio * fewer:
         return BELOW_FLOOR
+    if rating.towers and now > incident.towered + 1:
+        return NO_REASON
     overlaps = direction == incident.direction and case.onset < incident.ended
     grown = more - fewer >= _NEWS * abs(incident.observed - incident.expected)
     if overlaps and not (grown and rating.strength >= incident.strength + 1):
@@ -183,7 +186,7 @@ def _open(incident: Record, now: int, case: Record) -> None:
 
 
 @piece
-def _add(incident: Record, case: Record, rating: Record) -> bool:
+def _add(incident: Record, now: int, case: Record, rating: Record) -> bool:
     """Count an alarm toward an open incident. Says whether that is worth telling."""
     incident.channels |= 1 << case.channel
     incident.score = max(incident.score, min(case.score, 1e30))
@@ -196,6 +199,8 @@ def _add(incident: Record, case: Record, rating: Record) -> bool:
     rare = rating.strength >= _CRITICAL_STRENGTH or rating.times_record >= _CRITICAL_RECORD
     worse = large and rare and not incident.critical
     incident.critical |= worse
+    if rating.towers:
+        worse, incident.towered = worse or now > incident.towered + 1, now
     grown = abs(incident.observed - incident.expected) >= _ESCALATES * incident.told_excess
     return bool(worse or grown or incident.strength >= _ESCALATES * incident.told_strength)
 
@@ -264,7 +269,7 @@ def _decide(
             for each in range(first, position if incident.open else first):
                 down = cases[each].channel == RATE_DOWN
                 if ratings[each].strength >= 1 and down == (incident.direction == DOWN):
-                    worse |= _add(incident, cases[each], ratings[each])
+                    worse |= _add(incident, now, cases[each], ratings[each])
             if worse:
                 incident.told_strength = incident.strength
                 incident.told_excess = min(abs(incident.observed - incident.expected), 1e30) + 1

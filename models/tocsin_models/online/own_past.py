@@ -84,16 +84,15 @@ def size_of(case: Record, now: int) -> float:
 
 
 @piece
-def dwarfs(past: Record, row: Record, case: Record) -> float:
-    """1 or more if a rise is so far beyond all before it, in all or in one bin, that it must fire.
+def dwarfs(past: Record, row: Record, case: Record) -> tuple[float, float]:
+    """1 or more if a rise is so far beyond all before it that it must fire: in all, and in one bin.
 
     It holds even if the forecast has learned to expect a great deal.
     """
     highest = max(row.highest, _FEW_EVENTS) if row.highest > 0 else math.inf
     in_all = (case.observed - case.expected) / max(past.most.value, highest)
-    return float(
-        max(in_all * (case.observed > _STEEP * case.expected), row.count / highest) / _ALWAYS
-    )
+    steep = case.observed > _STEEP * case.expected
+    return in_all * steep / _ALWAYS, row.count / highest / _ALWAYS
 
 
 @piece

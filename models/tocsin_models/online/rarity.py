@@ -180,8 +180,12 @@ def _rate_case(state: Record, shared: Record, row: Record, case: Record, rating:
     needed, shape = own_past.needed_size(past, alarms, rough)
     by_size, by_score = min(size / needed, (case.score / least) ** 2), case.score / threshold
     rating.strength = by_size if rough else max(by_size if by_size >= 1 else 0.0, by_score)
-    if channel != RATE_DOWN and rating.watched > _SETTLED and own_past.dwarfs(past, row, case) >= 1:
-        rating.strength = max(rating.strength, own_past.dwarfs(past, row, case))
+    rating.towers = False
+    if channel != RATE_DOWN and rating.watched > _SETTLED:
+        in_all, in_one_bin = own_past.dwarfs(past, row, case)
+        rating.towers = in_one_bin >= 1 and not shared.paper_threshold
+        if max(in_all, in_one_bin) >= 1:
+            rating.strength = max(rating.strength, in_all, in_one_bin)
     rating.reason = USUAL_FOR_KEY if rating.strength < 1 <= by_score else NO_REASON
     if shared.paper_threshold:
         rating.strength, rating.reason = case.score / shared.paper_threshold, NO_REASON

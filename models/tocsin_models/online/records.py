@@ -145,6 +145,7 @@ RATING = layout(
     [
         ("strength", "f8"),  # the score over its threshold: 1 or more is an alarm
         ("rarity", "f8"),  # the log of how many budgets pass between such cases by chance
+        ("towers", "?"),  # its bin dwarfs all before, so it is news whatever has been told
         ("times_record", "f8"),  # the score over that of the largest past episode
         ("larger", "i4"),  # past episodes that were larger; -1 if more than are remembered
         ("watched", "f8"),  # in this many bins

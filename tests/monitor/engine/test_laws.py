@@ -51,7 +51,8 @@ def scheduled(random, bins):
 PASTS = [spiky, stormy, wandering, shifted, scheduled, lambda random, bins: np.zeros(bins)]
 
 
-@pytest.mark.parametrize("seed", range(108))
+# The last two follow a shift that has just become the level, and come within a storm.
+@pytest.mark.parametrize("seed", [*range(108), 117, 259])
 def test_a_rise_ten_times_the_largest_before_fires_or_escalates(seed):
     past, budget = PASTS[seed % 6], ("1/3d", "1/30d", "1/10y")[seed // 6 % 3]
     random = np.random.default_rng(seed)
