@@ -20,6 +20,7 @@ from tocsin_models.online.records import (
     Record,
     Records,
     Rules,
+    is_silence,
     layout,
 )
 from tocsin_models.online.stage import Arrays, Stage
@@ -209,7 +210,9 @@ def _add(incident: Record, now: int, case: Record, rating: Record) -> bool:
 def _due(incident: Record, shared: Record, now: int) -> int:
     """What the passing of time does to an open incident, or -1."""
     calm, lasted = now - incident.elevated, now - incident.fired
-    silent = incident.direction == DOWN and incident.events_since_fired < incident.expected**0.5 / 4
+    silent = incident.direction == DOWN and is_silence(
+        incident.events_since_fired, incident.expected
+    )
     clear = calm >= _LEAST_CALM and incident.calm[2] >= _RECOVERY
     if clear or (
         calm >= shared.longest_calm
@@ -217,7 +220,7 @@ def _due(incident: Record, shared: Record, now: int) -> int:
     ):
         # The keys' forecasts may take up a shift a little before their total's does.
         taken_up = incident.elevated + _LEAST_CALM + 1 - incident.onset >= shared.horizon
-        had_events = incident.observed >= incident.expected**0.5 / 4
+        had_events = not is_silence(incident.observed, incident.expected)
         return NEW_NORMAL if taken_up and had_events else RECOVERED
     age = min(now + 1 - incident.onset, 4.0 * lasted)
     if silent:

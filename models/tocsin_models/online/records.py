@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tocsin_models.arrays import Floats, Ints
+from tocsin_models.jit import piece
 
 # One numpy record, or an array of them. Compiled code reads their fields as attributes.
 Record = Any
@@ -15,6 +16,8 @@ Fields = list[Any]
 UP, DOWN = 0, 1
 TOTAL = 0  # the slot of the monitor's total, or of its only series
 NEVER = 2**62
+TINY = 1e-12  # events: keeps a ratio or a logarithm finite
+_PEER_SAMPLE = 1024  # keys, which give what is typical of all to within a few percent
 MAX_TYPES = 16
 SCALES = 6  # variance is learned for sums over 1, 4, 16, 64, 256 and 1,024 bins
 MINUTE = 60_000_000  # microseconds
@@ -26,12 +29,24 @@ RATE_UP, RATE_DOWN, SCD, BERNSTEIN, HAWKES = range(5)
 CHANNELS = ("rate", "rate", "scd", "bernstein", "hawkes")
 
 SCORE_FLOOR = 3.0  # chance reaches this at one look in twenty, so less is not worth passing on
+_STRAYS = 0.25  # standard deviations of the usual count
 GONE_AFTER = 7  # horizons of silence: with the default horizon of a day, a whole week
 
 
 def layout(fields: Fields) -> np.dtype[np.void]:
     """An aligned record type, widest fields first so that none needs padding."""
     return np.dtype(sorted(fields, key=lambda field: -np.dtype(field[1]).alignment), align=True)
+
+
+@piece
+def is_silence(observed: float, expected: float) -> bool:
+    """Whether so few events are only strays, and no lower level."""
+    return bool(observed < _STRAYS * expected**0.5)
+
+
+def peer_sample(series: Records) -> Records:
+    """Copies of evenly spaced keys' records, without the total's."""
+    return take(series, np.arange(1, len(series), len(series) // _PEER_SAMPLE + 1))
 
 
 def take(records: Records, rows: Any) -> Records:

@@ -27,6 +27,7 @@ from tocsin_models.online.records import (
     Records,
     Rules,
     layout,
+    peer_sample,
     take,
 )
 from tocsin_models.online.series import MARK_BANDS
@@ -49,7 +50,6 @@ _MOST_LEVERAGE = 5.0  # one close pair of events must not settle the branching f
 _CLASSES = MAX_TYPES + MARK_BANDS
 _PRIOR_CHILDREN = 20.0
 _MEMORY_CHILDREN = 5_000.0
-_PEER_SAMPLE = 1024
 
 _KERNEL = layout(
     [
@@ -111,7 +111,7 @@ class Hawkes(Detector):
     def review(self, now: int) -> None:
         """Refresh the branching that new keys start from, and the potency of each type and mark."""
         shared = self.shared
-        peers = take(self.series, np.arange(1, self.slots, self.slots // _PEER_SAMPLE + 1))
+        peers = peer_sample(self.series)
         if len(peers):
             information = peers["kernels"]["information"].astype(np.float64)
             weights = information / (information + _PRIOR_INFORMATION)

@@ -13,7 +13,8 @@ from tocsin_models.jit import piece, whole
 from tocsin_models.online.evidence import tails
 from tocsin_models.online.evidence.detector import Detector
 from tocsin_models.online.forecast.stage import Rows
-from tocsin_models.online.records import DOWN, SCORE_FLOOR, UP, Record, Records, layout
+from tocsin_models.online.records import DOWN, SCORE_FLOOR, UP, Record, Records, Rules, layout
+from tocsin_models.online.stage import Arrays
 
 WINDOWS = 4
 _SLACK = 2.0  # half of the four standard deviations at which a change over a span becomes clear
@@ -34,24 +35,28 @@ _SIGNS = tuple(np.float32(1 if lane < WINDOWS else -1) for lane in range(_LANES)
 _GATES = (np.float32(3.0), np.float32(2.5))
 
 
+_WINDOWS = layout(
+    [(name, "f4", (_LANES,)) for name in ("sum", "change", "expected", "variance", "bins", "peak")]
+)
+# The compiler moves all lanes on at once only if all that they read and write lies in one record.
+_WORK = layout(
+    [("windows", _WINDOWS), *((name, "f4", (_LANES,)) for name in ("scale", "noise", "standing"))]
+)
+
+
 class Rate(Detector):
     NAME = "rate"
-    # The windows lie side by side, so that the compiler can move them all on at once.
-    SERIES = layout(
-        [
-            (name, "f4", (_LANES,))
-            for name in ("sum", "change", "expected", "variance", "bins", "peak")
-        ]
-    )
+    SERIES = _WINDOWS
+
+    def __init__(self, rules: Rules, saved: Arrays | None = None) -> None:
+        super().__init__(rules, saved)
+        spans = np.geomspace(2, max(rules.horizon, 16), WINDOWS)
+        self._work, self._longest = np.zeros(1, _WORK), _LONGEST * spans[-1]
+        self._work["scale"] = np.tile(_SLACK**2 / spans, 2)
 
     def _weigh(self, rows: Rows, cases: Records) -> int:
-        spans = np.geomspace(2, max(self.rules.horizon, 16), WINDOWS)
-        scratch = np.zeros(
-            1, layout([(name, "f4", (_LANES,)) for name in ("scale", "gain", "standing")])
-        )
-        scratch["scale"] = np.tile(_SLACK**2 / spans, 2)
         hour = max(self.rules.bins_per_day / 24, 1.0)
-        return _weigh(self._series, rows.rows, scratch, _LONGEST * spans[-1], hour, cases)
+        return _weigh(self._series, rows.rows, self._work, self._longest, hour, cases)
 
 
 @piece
@@ -75,8 +80,9 @@ def _for_length(score: float, bins: float, hour: float) -> float:
 
 
 @piece
-def _extend(state: Record, row: Record, work: Record, longest: float) -> bool:
+def _extend(work: Record, row: Record, longest: float) -> bool:
     """Add the row to every window. Says whether any of them is worth scoring."""
+    state = work.windows
     high, low, bins = np.float32(row.high), np.float32(row.low), row.bins
     over, under = np.float32(row.count - row.high), np.float32(row.low - row.count)
     # A change of this share of the rate would be one standard deviation of one bin, squared.
@@ -84,12 +90,12 @@ def _extend(state: Record, row: Record, work: Record, longest: float) -> bool:
     first, second, third, fourth, fifth, sixth = row.dispersion
     rises, drops = not row.restarted, row.may_drop and not row.restarted
     for lane in range(_LANES):
-        work.gain[lane] = row.dispersion[lane % WINDOWS]
+        work.noise[lane] = row.dispersion[lane % WINDOWS]
     worth = 0
     for lane in range(_LANES):
         up = lane < WINDOWS
         expected, change = (high, over) if up else (low, under)
-        slack = np.sqrt(work.scale[lane] * unit * work.gain[lane])
+        slack = np.sqrt(work.scale[lane] * unit * work.noise[lane])
         gain = change - expected * (slack if up else min(slack, np.float32(_MOST_DROP_SLACK)))
         goes_on = (state.sum[lane] + gain > 0) & (state.bins[lane] <= np.float32(longest))
         kept = _ONE if goes_on & (rises if up else drops) else _ZERO
@@ -153,11 +159,13 @@ def _weigh(
     made, work = 0, scratch[0]
     for index in range(len(rows)):
         row = rows[index]
-        state = series[row.slot]
+        state, work.windows = series[row.slot], series[row.slot]
+        standing = _extend(work, row, longest)
+        series[row.slot] = work.windows
         towers = row.count > _FAR_ABOVE * max(row.highest, 4.0) and row.highest > 0
         least = _AWAY_FROM_LEVEL**2 * min(row.usual_dispersion, row.dispersion[0]) * row.low
         away = max(row.count - row.high, row.low - row.count, 0.0) ** 2 > least
-        if not (_extend(state, row, work, longest) | away | towers) or row.restarted:
+        if not (standing | away | towers) or row.restarted:
             continue
         for direction in range(2 if row.may_drop else 1):
             best = (

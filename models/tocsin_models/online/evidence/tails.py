@@ -3,9 +3,7 @@
 import math
 
 from tocsin_models.jit import piece
-from tocsin_models.online.records import SCALES, Record, Records
-
-_TINY = 1e-12
+from tocsin_models.online.records import SCALES, TINY, Record, Records
 
 
 @piece
@@ -35,7 +33,7 @@ def rise(observed: float, expected: float, dispersion: float) -> float:
     if observed < 2 or observed <= expected:
         return 0.0
     root = math.sqrt(max(dispersion, 1.0))
-    growth, base = 1 - 1 / root, max(expected, _TINY) / root
+    growth, base = 1 - 1 / root, max(expected, TINY) / root
     mean = base + growth * observed
     deviance = observed * math.log(observed / mean) - (observed - mean)
     next_to_this = mean / observed * math.exp(growth * (observed / mean - 1 - 1.5 / observed))
@@ -52,7 +50,7 @@ def fall(observed: float, expected: float, dispersion: float, fullness: float) -
     lack = expected - observed
     if lack <= 0:
         return 0.0
-    common = observed * math.log(max(observed, _TINY) / expected)
+    common = observed * math.log(max(observed, TINY) / expected)
     clustered = (common + lack) / dispersion
     if dispersion < 1.001:
         return clustered

@@ -12,6 +12,8 @@ from tocsin_models.online.forecast.state import BY_BIN, FOUND, GROUPS, RHYTHMS
 from tocsin_models.online.records import Record, Records
 
 LEAST_GROUPS = 5  # with fewer, two odd keys would be the median
+_GROUP_DISPERSION = 1.5  # allowed before a group is clipped: its weights are not all equal
+_FINE_MATTERS = 0.25  # the change from which a fine rhythm tells keys that share it from others
 _COMMON_BEYOND = 9.0  # a departure of three standard deviations is common, however unusual
 
 
@@ -54,7 +56,7 @@ def pooled(shared: Record) -> tuple[float, float]:
     for group in range(GROUPS):
         if shared.group_keys[group]:
             usual = median * rates[group]
-            count += traits.clipped(counts[group], usual + 0.5, 1.5 * usual + 0.5)
+            count += traits.clipped(counts[group], usual + 0.5, _GROUP_DISPERSION * usual + 0.5)
     return count, max(rate, 1e-30)
 
 
@@ -79,7 +81,7 @@ def tell(outlook: Record, pool_state: Record, row: Record, rate: float) -> None:
 @piece
 def weigh_fine_rhythms(state: Record, outlook: Record, row: Record) -> None:
     """Gather evidence that a key does not share its peers' jobs and month ends."""
-    if abs(outlook.fine - 1) > 0.25:
+    if abs(outlook.fine - 1) > _FINE_MATTERS:
         gained = row.expected * (1 - 1 / outlook.fine) - row.count * math.log(outlook.fine)
         state.peer_misfit = max(state.peer_misfit + gained / max(row.dispersion[0], 1.0), 0.0)
 

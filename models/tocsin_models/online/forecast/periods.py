@@ -11,7 +11,9 @@ from tocsin_models.online.records import HOUR, Record, Records
 # only from Poisson noise, and the less clear it is, the more repeats a clock must explain.
 _POISSON_DEVIATIONS, _LEAST_DEVIATIONS, _CLEAR_DEVIATIONS = 3.0, 1.2, 3.5
 _CLEAR_CHANCE, _FAINT_CHANCE = 0.04, 2e-4
-_UNUSED_CYCLES = 3.0
+_UNUSED_CYCLES = 3.0  # as many as it took to find the rhythm
+_LARGEST_FACTOR = 16.0  # at first, so that the prior of a period's phases suits its peaks
+_TAKEN_IN = 0.2  # the share of the mean rate from which peaks have bent the level
 _LARGE_PEAK_DAYS = 70  # for which a peak outlasts smaller ones: just over two months
 
 
@@ -93,7 +95,7 @@ def _adopt(
     if rhythm.phases == 0:
         if not rhythms.add(rhythm, shared, pool, clock, phases, bin.number):
             return False
-        rhythm.unit = max(expected, (observed - expected) / 16) / bins
+        rhythm.unit = max(expected, (observed - expected) / _LARGEST_FACTOR) / bins
     own = pool[rhythm.first : rhythm.first + phases]
     if clock == clocks.PERIOD:
         first = clocks.phase_at(rhythm, bin, state.clock_offset, shared.bin_width)
@@ -125,7 +127,7 @@ def _expect(phase: Record, more: float, events: float) -> None:
 @piece
 def _unlearn_peaks(state: Record, shared: Record, pool: Records, bin: Record, rate: float) -> None:
     """The level and the other rhythms have taken in some of the peaks. Let them learn afresh."""
-    if rate > state.mean_rate / 5:
+    if rate > _TAKEN_IN * state.mean_rate:
         state.level_events = min(state.level_events, 2.0)
         state.medium[0] = state.medium[1] = 0.0
         rhythms.forget_dispersion(state, math.inf, rhythms.FEW_BLOCKS)

@@ -18,10 +18,11 @@ from tocsin_models.online.forecast.state import (
 )
 from tocsin_models.online.records import SCALES, Record, Records
 
+SATURDAY = 5
 UNSEEN = -1.0
 UNSETTLED = 0.125  # a phase that has moved by half is not clipped in its next pass
 FLUKE = 2.0  # the relative variance at which a peak that fails to come is no surprise
-_LEAST_FACTOR = 1e-4
+_LEAST_FACTOR = 1e-4  # a phase that has always been empty still expects something
 FEW_BLOCKS = 3.0  # what an old dispersion is worth, once the forecast has changed
 _FIRST_CYCLE = 8.0  # the information about its gain that a rhythm has from its own scatter
 _STEADIEST = 0.1  # the least dispersion that learning believes
@@ -30,6 +31,13 @@ _LEAST_MEMORY = 200.0  # events that a phase remembers, however many cycles they
 # By clock: the precision of a factor before any event, and the cycles that are remembered.
 _PRIOR = (16.0, 2.0, 30.0, 6.0, 8.0, 16.0, 30.0)
 _CYCLES = (30.0, 40.0, 52.0, 20.0, 6.0, 60.0, 12.0)
+_MOST_HELD_BACK = 3.0  # the gain up to which a prior is loosened
+_LEAST_DOUBTED = 0.25  # of a phase's doubt counts even if its rhythm has earned no gain
+_MOST_OF_CYCLE = 0.7  # a shift that has lasted so much of a cycle is no matter of phase
+_ON_THE_CLIP = 0.9  # bins were clipped at the same reach, so a pass of one bin ends just on it
+_USUAL_STEP = 4.0  # variances: such steps are in the precision already
+_HAS_SHAPE = 2.0  # times the misfit that chance gives a flat first cycle
+_INHERITED, _INHERITED_DOUBT = 4.0, 0.1  # the information in the peers' gain; a relative variance
 _OTHER_KIND_OF_DAY = 1.5  # the precision of a weekend, to a series that began on a working day
 
 
@@ -67,7 +75,7 @@ def add(rhythm: Record, shared: Record, pool: Records, clock: int, phases: int, 
 def expect_other_days(rhythm: Record, pool: Records, today: int) -> None:
     """Mark the weekend as unseen, or the working days if today is at a weekend."""
     for day in range(7):
-        if (day >= 5) != (today >= 5):
+        if (day >= SATURDAY) != (today >= SATURDAY):
             pool[rhythm.first + day].moved = UNSEEN
 
 
@@ -76,7 +84,9 @@ def _precision(rhythm: Record, phase: Record) -> float:
     if phase.moved == UNSEEN:
         return _OTHER_KIND_OF_DAY
     # Errors that run beyond what the rhythm proposes show that its prior has held it back.
-    short = min(max(rhythm.gain_sums[0] / (rhythm.gain_sums[1] + _FIRST_CYCLE), 1.0), 3.0)
+    short = min(
+        max(rhythm.gain_sums[0] / (rhythm.gain_sums[1] + _FIRST_CYCLE), 1.0), _MOST_HELD_BACK
+    )
     sure = _PRIOR[min(rhythm.clock, clocks.MONTH_START)] / short**3 + phase.evidence
     return float(sure / (1 + sure * phase.moved))
 
@@ -96,7 +106,7 @@ def applied(rhythm: Record, phase: Record, gain: float) -> tuple[float, float, f
         phase.moved * (max(phase.factor, 1.0 * (phase.moved >= UNSETTLED)) / factor) ** 2,
         FLUKE / min(factor, 1.0) ** 2,
     )
-    return factor, gain * variance * phase.factor / factor, doubt * max(gain, 0.25)
+    return factor, gain * variance * phase.factor / factor, doubt * max(gain, _LEAST_DOUBTED)
 
 
 @piece
@@ -126,8 +136,9 @@ def turn(state: Record, shared: Record, pool: Records, bin: Record, position: in
         if rhythm.recording:
             phase.evidence += rhythm.observed
             phase.outlier += rhythm.expected
-        # A shift that has lasted most of a cycle is no matter of phase.
-        elif (not rhythm.spoiled or phase.moved == UNSEEN) and state.shift[2] < 0.7 * cycle:
+        elif (not rhythm.spoiled or phase.moved == UNSEEN) and state.shift[
+            2
+        ] < _MOST_OF_CYCLE * cycle:
             first_of_its_kind = phase.moved == UNSEEN
             recurred = _end_pass(state, rhythm, phase, dispersion)
             if first_of_its_kind:
@@ -150,18 +161,15 @@ def _end_pass(state: Record, rhythm: Record, phase: Record, dispersion: float) -
     """Learn from a pass. Says whether it repeated an outlier."""
     without = rhythm.expected / rhythm.factor
     expected = without * phase.factor
-    noise = max(
-        rhythm.noise / rhythm.expected, dispersion if dispersion < 1 else 1.0
-    )  # variance over mean
+    noise = max(rhythm.noise / rhythm.expected, min(dispersion, 1.0))  # variance over mean
     precision = _precision(rhythm, phase)
     variance = expected * noise + expected * expected / precision
     unsure = phase.moved == UNSEEN or phase.moved >= UNSETTLED
     seen = rhythm.observed if unsure else rhythm.clipped
     taken = seen if unsure else traits.clipped(seen, expected, variance)
     shown, before = max(rhythm.observed / without, _LEAST_FACTOR), phase.factor
-    # Bins were clipped at the same reach, so a pass of one bin ends just on it.
     far = not unsure and (
-        abs(seen - expected) >= 0.9 * traits.CLIP * math.sqrt(variance)
+        abs(seen - expected) >= _ON_THE_CLIP * traits.CLIP * math.sqrt(variance)
         and (taken != seen or abs(rhythm.observed - seen) > 1e-5 * seen)
     )
     recurred = far and phase.outlier > 0 and (phase.outlier > before) == (shown > before)
@@ -184,8 +192,7 @@ def _end_pass(state: Record, rhythm: Record, phase: Record, dispersion: float) -
         memory = max(_CYCLES[min(rhythm.clock, clocks.MONTH_START)] * expected, _LEAST_MEMORY)
         phase.evidence = min(phase.evidence + taken / max(noise, dispersion), memory / dispersion)
     step = (phase.factor - before) / phase.factor
-    # Steps of the usual size are in the precision already.
-    phase.moved = min(max(step * step - 4 / precision * (not unsure), 0.0) / 2, 1.0)
+    phase.moved = min(max(step * step - _USUAL_STEP / precision * (not unsure), 0.0) / 2, 1.0)
     if recurred:
         phase.moved = FLUKE * min(step * step, 1.0)
     phase.outlier = shown if far and not recurred else 0.0
@@ -198,7 +205,7 @@ def _extend_to_like_days(seen: Record, days: Records) -> None:
     for day in range(len(days)):
         if days[day].moved == UNSEEN:
             days[day].factor, days[day].evidence = seen.factor, seen.evidence / 2
-            days[day].moved = UNSETTLED if day >= 5 else UNSETTLED / 8
+            days[day].moved = UNSETTLED if day >= SATURDAY else UNSETTLED / 8
 
 
 @piece
@@ -223,11 +230,9 @@ def _end_first_cycle(state: Record, rhythm: Record, phases: Records) -> None:
         phase.factor = (prior + phase.evidence) / (prior + expected / dispersion)
         phase.moved = min(((phase.factor - 1) / phase.factor) ** 2 / 2, 1.0)
         phase.outlier = 0.0
-    rhythm.gain_sums[0], rhythm.gain_sums[1] = (
-        _FIRST_CYCLE * max(1 - 1 / (misfit + 1e-9), 0.0),
-        _FIRST_CYCLE,
-    )
-    if misfit > 2 and exposure > 0:
+    rhythm.gain_sums[0] = _FIRST_CYCLE * max(1 - 1 / (misfit + 1e-9), 0.0)
+    rhythm.gain_sums[1] = _FIRST_CYCLE
+    if misfit > _HAS_SHAPE and exposure > 0:
         state.level = level
         state.level_events = min(state.level_events, events)
         state.medium[0] = state.medium[1] = state.shift[2] = state.drift[0] = 0.0
@@ -259,8 +264,8 @@ def inherit(state: Record, peers: Record, shared: Record, pool: Records, positio
             phase.factor = 1.0
         phase.factor = max(phase.factor * factor, _LEAST_FACTOR)
         if phase.moved == UNSEEN and pool[theirs.first + at].moved != UNSEEN:
-            phase.moved = 0.1
+            phase.moved = _INHERITED_DOUBT
     own.recording, own.phase, own.expected = False, -1, 0.0
     # The peers' gain carries over as if the series had earned it.
-    own.gain_sums[0] += 4 * gain_of(peers, position)
-    own.gain_sums[1] += 4
+    own.gain_sums[0] += _INHERITED * gain_of(peers, position)
+    own.gain_sums[1] += _INHERITED

@@ -8,12 +8,12 @@ import numpy as np
 from tocsin_models.arrays import Bools, Floats, Ints
 from tocsin_models.jit import whole
 from tocsin_models.online.forecast import level, rhythms, state, step, traits, visits
-from tocsin_models.online.records import NEVER, ROW, Records, Rules, take
+from tocsin_models.online.records import NEVER, ROW, Records, Rules, peer_sample, take
 from tocsin_models.online.series import Cells
 from tocsin_models.online.stage import Arrays, Stage, grown
 
-_PEER_SAMPLE = 1024
 _BUSY = 0.9  # the quantile of rates that a key never seen before is allowed
+_FULL_POOL = 0.7  # the share in use above which it is not worth compacting
 _CHURN = 0.5  # departures for each false alarm allowed, above which silence is no news
 
 
@@ -113,7 +113,7 @@ class Forecast(Stage):
     def review(self, now: int) -> None:
         if not self.rules.keyed:
             return
-        sample = take(self.series, np.arange(1, self.slots, self.slots // _PEER_SAMPLE + 1))
+        sample = peer_sample(self.series)
         regular = take(sample, sample["active_bins"] >= visits.REGULAR)
         traits.review(self.shared, regular)
         known = regular if len(regular) else take(sample, sample["active_bins"] > 0)
@@ -137,7 +137,7 @@ class Forecast(Stage):
             return
         owners = [each["rhythms"] for each in (self._pooled, self.series)]
         sizes = np.concatenate([owner["phases"].ravel() for owner in owners]).astype(np.int64)
-        if sizes.sum() > 0.7 * self.shared["pool_used"]:
+        if sizes.sum() > _FULL_POOL * self.shared["pool_used"]:
             return
         firsts = np.concatenate([owner["first"].ravel() for owner in owners])
         moved = np.cumsum(sizes) - sizes

@@ -85,6 +85,7 @@ SERIES = layout(
         ("peaks", PEAK, (PEAKS,)),  # the newest first
         ("peak_run", "f4", (3,)),  # observed, expected and bins of the peak in hand
         ("peak_day", "i1", (4,)),  # on which that began
+        ("hour", "i4"),  # of the last visit, on its own clock
         ("clock_offset", "i1"),  # hours
         ("clock_day", "i4"),  # of the last clock change that it has been tested for
         ("clock_evidence", "f4"),

@@ -11,34 +11,42 @@ from tocsin_models.online.forecast.state import (
     RHYTHMS,
     SHORT_DISPERSION,
 )
-from tocsin_models.online.records import SCALES, Record, Records
+from tocsin_models.online.records import HOUR, SCALES, TINY, Record, Records
 
 YOUNG = 6  # bins with events. Until then nothing is clipped, as there is nothing to clip to.
 MISSED_FOR_GOOD = 16.0  # events: chance leaves out so many once in ten million times
 _UNSURE_HOUR = 0.05  # a relative variance
-_ROUNDS = 4.5
+_ROUNDS = 4.5  # of a possible job: a rhythm is learned in four
 _BLOCKS_TO_CLIP = 4.0  # with fewer, a dispersion may be far too low
+_OUT_OF_REACH = 0.5  # the weight of a long sum that was clipped: it may well be an incident
+_CLOCK_SLACK = 0.1  # bins: a day in which the clocks change is a little short
 _SHIFT_TEACHES = 4  # bins: so that a dispersion which is too low can still grow
 _CLOCK_EVIDENCE = 3.5  # hours that must speak for a change of clock, over those against
+_NEARER = 1.5  # times: a count that is only a little nearer the other clock's is no vote for it
 _LEVEL_ERROR_BINS = 16.0  # over longer spans the level corrects itself
-_BINS_TO_FOLLOW = 8
+_BINS_TO_FOLLOW = 8  # in which the short tracker has all but forgotten an earlier pass
+_LEAST_SHARE = 0.01  # of the forecast, which stays however much a period takes away
+_LOUDEST = 8.0  # times the mean rate: the dispersion was learned on few bins that were louder
+_SETTLED_DOUBT = 4.0  # times: a doubt that falls by more has left errors that mean little
+_MEAN_MEMORY = 2.0  # horizons, or a third of the series' life
 _SPANS = tuple(4.0**scale for scale in range(SCALES))
 
 
 @piece
 def turn_rhythms(state: Record, shared: Record, pool: Records, bin: Record, row: Record) -> None:
     """Bring all rhythms to this bin, and note in its row if one has taken up an outlier."""
+    hour = bin.local // HOUR + state.clock_offset
+    new_hour, state.hour = hour != state.hour, hour
     for position in range(RHYTHMS):
         rhythm = state.rhythms[position]
-        if rhythm.phases:
+        # Other passes end on the hour, so in short bins most visits need not look at the clock.
+        fine = rhythm.clock == clocks.BIN_OF_DAY or rhythm.clock == clocks.PERIOD
+        if rhythm.phases and (new_hour or fine or rhythm.phase < 0):
             doubt, cycle = rhythm.doubt, rhythms.turn(state, shared, pool, bin, position)
-            row.after_doubt |= doubt > 1 + 4 * rhythm.doubt
+            row.after_doubt |= doubt > 1 + _SETTLED_DOUBT * rhythm.doubt
             if cycle > 0:
-                row.recurs_every, row.recurs_within, row.recurrences = (
-                    cycle,
-                    rhythm.pass_bins + 1,
-                    2,
-                )
+                row.recurs_every, row.recurs_within = cycle, rhythm.pass_bins + 1
+                row.recurrences = 2
             if position >= FOUND:
                 periods.drop_if_unused(rhythm, shared, bin.number)
     hours = state.rhythms[BY_HOUR]
@@ -48,13 +56,23 @@ def turn_rhythms(state: Record, shared: Record, pool: Records, bin: Record, row:
 
 
 @piece
+def _at_loudness(dispersion: float, loudness: float) -> float:
+    """A series' dispersion in a bin that is louder or quieter than its average one."""
+    return min(dispersion, 1.0) + max(dispersion - 1, 0.0) * loudness
+
+
+@piece
 def _predict(state: Record, shared: Record, outlook: Record, row: Record) -> tuple[float, float]:
     """Fill in the row's forecast. Returns it without jobs, and how noisy such a bin is."""
-    base = state.level * level.medium_factor(state) * outlook.exposure
-    jobs, job_variance, fresh = 0.0, 0.0, 0.0
+    medium, level_variance = level.medium_factor(state), level.variance(state)
+    base, hour = state.level * medium * outlook.exposure, shared.bins_per_day / 24 + 1
+    jobs, job_variance, fresh, peers_variance = 0.0, 0.0, 0.0, outlook.variance
+    # First each scale's entry gathers the forecast's relative variance, summed over its span.
     for scale in range(SCALES):
-        row.dispersion[scale] = outlook.variance * min(_SPANS[scale], shared.bins_per_day / 24 + 1)
-        row.dispersion[scale] += level.variance(state) * min(_SPANS[scale], _LEVEL_ERROR_BINS)
+        span = _SPANS[scale]
+        row.dispersion[scale] = peers_variance * min(span, hour) + level_variance * min(
+            span, _LEVEL_ERROR_BINS
+        )
     for position in range(RHYTHMS):
         rhythm = state.rhythms[position]
         if rhythm.phases and rhythm.clock == clocks.PERIOD:
@@ -64,36 +82,28 @@ def _predict(state: Record, shared: Record, outlook: Record, row: Record) -> tup
             base *= rhythm.factor
             # Some bins into a pass, the short tracker has found what the phase did not know.
             fresh += rhythm.doubt * (rhythm.expected < _BINS_TO_FOLLOW * state.mean_rate)
-            for scale in range(SCALES):
+            for scale in range(SCALES if rhythm.doubt else 0):
                 row.dispersion[scale] += rhythm.doubt * min(_SPANS[scale], rhythm.pass_bins)
-    base = max(base, 1e-12)
-    row.expected = max(base + jobs, base / 100)
-    rate, usual = base / row.bins, max(state.mean_rate, 1e-12)
+    base = max(base, TINY)
+    expected = row.expected = max(base + jobs, base * _LEAST_SHARE)
+    rate, usual = base / row.bins, max(state.mean_rate, TINY)
+    share, from_jobs = base / expected, job_variance / expected
     # Clusters add variance in proportion to the mean, and a wavering rate to its square.
-    loudness = 0.5 + 0.5 * min(rate / usual, 8.0)
-    unsure = (
-        fresh if level.short_gain(state) > 0.5 else row.dispersion[0]
-    ) * rate * base / row.expected + job_variance / row.expected
+    loudness = (1 + min(rate / usual, _LOUDEST)) / 2
+    followed = level.short_gain(state) > traits.EARNED
+    unsure = (fresh if followed else row.dispersion[0]) * rate * share + from_jobs
     for scale in range(SCALES):
         relative = row.dispersion[scale] * (rate if scale < 2 else max(rate, usual))
-        own = state.dispersion[scale]
-        row.dispersion[scale] = (
-            min(own, 1.0)
-            + max(own - 1, 0.0) * loudness
-            + (relative * base + job_variance) / row.expected
-        )
-    own = state.dispersion[SHORT_DISPERSION]
-    row.short_dispersion = min(own, 1.0) + max(own - 1, 0.0) * loudness + unsure
+        own = _at_loudness(state.dispersion[scale], loudness)
+        row.dispersion[scale] = own + relative * share + from_jobs
+    row.short_dispersion = _at_loudness(state.dispersion[SHORT_DISPERSION], loudness) + unsure
     row.usual_dispersion = max(state.dispersion[0], 1.0) * loudness + unsure
-    row.short_term, row.mean_rate = (
-        1 + (level.short_factor(state) - 1) * min(base / row.expected, 1.0),
-        usual,
-    )
+    row.short_term, row.mean_rate = 1 + (level.short_factor(state) - 1) * min(share, 1.0), usual
     # A return toward the long-term level is less of a change than a move away from it.
-    back = 1 / math.sqrt(level.medium_factor(state))
+    back = 1 / math.sqrt(medium)
     high = max(outlook.common, 1.0) * max(outlook.other_clock, 1.0) * max(back, 1.0)
     low = min(outlook.common, 1.0) * min(outlook.other_clock, 1.0) * min(back, 1.0)
-    row.high, row.low = row.expected * high, row.expected * low
+    row.high, row.low = expected * high, expected * low
     return base, loudness
 
 
@@ -101,26 +111,25 @@ def _predict(state: Record, shared: Record, outlook: Record, row: Record) -> tup
 def _learn_dispersion(
     state: Record, row: Record, error: float, expected: float, loudness: float
 ) -> None:
+    """Add an error to each scale's block, and learn from the blocks that are full."""
     block = state.block
     for scale in range(SCALES):
         own = state.dispersion[scale]
-        usual = min(own, 1.0) + max(own - 1, 0.0) * loudness
+        usual = _at_loudness(own, loudness)
         block[0, scale] += error
-        block[1, scale] += expected * usual / own
+        block[1, scale] += expected * usual / own if own > 1 else expected
         block[2, scale] += expected * max(row.dispersion[scale] - usual, 0.0)
         block[3, scale] += row.bins
-    for scale in range(SCALES):
-        if block[3, scale] >= _SPANS[scale] - 0.1:
-            usual, unsure = block[1, scale], block[2, scale]
-            summed, weight = block[0, scale], 1.0
-            if scale and state.blocks_seen[scale] > _BLOCKS_TO_CLIP:
-                own = max(state.dispersion[scale], state.own_dispersion[scale], 1.0)
-                summed = traits.clipped(usual + summed, usual, usual * own + unsure) - usual
-                # A long sum that is out of reach is likelier an incident than a habit.
-                weight = 1.0 if abs(summed - block[0, scale]) < 1e-3 * abs(summed) else 0.5
-            blocks = max(block[3, scale] / _SPANS[scale], 1.0)
-            traits.learn_dispersion(state, scale, summed, usual, unsure, blocks, weight)
-            block[0, scale] = block[1, scale] = block[2, scale] = block[3, scale] = 0.0
+        if block[3, scale] < _SPANS[scale] - _CLOCK_SLACK:
+            continue
+        summed, usual, unsure, weight = block[0, scale], block[1, scale], block[2, scale], 1.0
+        if scale and state.blocks_seen[scale] > _BLOCKS_TO_CLIP:
+            own = max(state.dispersion[scale], state.own_dispersion[scale], 1.0)
+            summed = traits.clipped(usual + summed, usual, usual * own + unsure) - usual
+            weight = 1.0 if abs(summed - block[0, scale]) < 1e-3 * abs(summed) else _OUT_OF_REACH
+        blocks = max(block[3, scale] / _SPANS[scale], 1.0)
+        traits.learn_dispersion(state, scale, summed, usual, unsure, blocks, weight)
+        block[0, scale] = block[1, scale] = block[2, scale] = block[3, scale] = 0.0
 
 
 @piece
@@ -144,7 +153,7 @@ def _is_young(state: Record, row: Record) -> bool:
 def step(state: Record, shared: Record, outlook: Record, row: Record) -> None:
     """Forecast a row whose count and bins are set, and learn from it."""
     base, loudness = _predict(state, shared, outlook, row)
-    count, expected = row.count, max(row.expected * outlook.common, 1e-12)
+    count, expected = row.count, max(row.expected * outlook.common, TINY)
     young, noise = _is_young(state, row), max(row.dispersion[0], 1.0)
     clipped = count if young else traits.clipped(count, expected, expected * noise)
     if young:
@@ -166,7 +175,7 @@ def step(state: Record, shared: Record, outlook: Record, row: Record) -> None:
             state, clipped - expected, expected * loudness, row.bins / shared.horizon
         )
         own = state.dispersion[SHORT_DISPERSION]
-        usual = min(own, 1.0) + max(own - 1, 0.0) * loudness
+        usual = _at_loudness(own, loudness)
         unsure = short * max(row.short_dispersion - usual, 0.0)
         traits.learn_dispersion(
             state, SHORT_DISPERSION, near - short, short * usual / own, unsure, row.bins, 1.0
@@ -216,7 +225,7 @@ def step(state: Record, shared: Record, outlook: Record, row: Record) -> None:
         level.learn(state, shared.horizon, row.bins, clipped * part, expected * part, level_noise)
     row.restarted = level.take_up_shift(state, shared.horizon)
     level.note_highest(state, row, shared.horizon)
-    memory = min((row.bin - state.born) / 3, 2 * shared.horizon)
+    memory = min((row.bin - state.born) / 3, _MEAN_MEMORY * shared.horizon)
     rate = (count if young else base) / row.bins
     state.mean_rate += (rate - state.mean_rate) * row.bins / (row.bins + memory)
 
@@ -244,7 +253,11 @@ def allow_for_clock_change(
     # Only bins in which the two clocks clearly differ are evidence, and no few of them decide.
     if (math.sqrt(moved) - math.sqrt(row.expected)) ** 2 > noise:
         root = math.sqrt(row.count)
-        vote = 1 if abs(root - math.sqrt(row.expected)) > 1.5 * abs(root - math.sqrt(moved)) else -1
+        vote = (
+            1
+            if abs(root - math.sqrt(row.expected)) > _NEARER * abs(root - math.sqrt(moved))
+            else -1
+        )
         state.clock_evidence += vote / math.sqrt(max(shared.bins_per_day / 24, 1.0))
         state.clock_evidence = max(state.clock_evidence, -_CLOCK_EVIDENCE)
         for rhythm in state.rhythms:

@@ -18,19 +18,30 @@ from tocsin_models.online.forecast.state import (
 from tocsin_models.online.records import Record, Records
 
 CLIP = 3.0  # standard deviations that one count may pull an estimate
-_BLOCK_MEMORY = 1000.0
+EARNED = 0.5  # a gain above which a component is relied on
+_BLOCK_MEMORY = 1000.0  # a dispersion is then known to 4%
 # Later blocks count for more than early ones, because the forecast that those judged was worse.
 _FIRST_BLOCKS, _LATER_GROWTH = 8, 0.5
+_GAIN_FADES = 2e-4  # at each step, so that a gain which rests on little can still change
 _GAIN_MEMORY = 400.0  # units of information: a gain is then known to 0.05
 _FAINT_GAIN = 0.4  # below this a gain is halved and more: a few incidents can earn as much
 _MOST_LEVERAGE = 9.0  # so that no single error settles a gain
-_LEAST_DISPERSION = 0.01
+_LEAST_DISPERSION = 0.01  # a heartbeat has none, and is still allowed a little
 _STEADY = 0.7  # a dispersion between this and 1 is taken for chance, and counts as 1
 _OWN_BEYOND = 9.0  # a trait more than three standard errors from its peers' is its own
 _MARGIN = 3.0  # an error of variance v in log dispersion acts on a score s like a factor 1 + sv/2
 _SURE, _FAR_LOWER = 0.075, 6.0  # chance puts twenty blocks six times too low once in 100,000
 _CALM = 8.0  # a ratio of variances
-_LEAST_PEERS = 5
+_CALM_STEP = 0.05  # at most: twenty errors show a calm
+_BLOCK_VARIANCE = 1.5  # relative, of one clipped squared error
+_MOST_UNSURE = 0.3  # the relative variance up to which a dispersion is given a margin
+# Without peers, a mean and a variance: for a rhythm's gain and a tracker's, for the dispersion of
+# one bin, and for its ratio to that of a few. Longer scales carry on part of the last growth.
+_LONE_RHYTHM, _LONE_TRACKER = (0.5, 0.25), (0.0, 0.05)
+_LONE_BIN, _LONE_RATIO, _LONE_GROWTH = (1.0, 0.5), (1.0, 0.1), (0.6, 0.03)
+_LEAST_PEERS, _ENOUGH_PEERS = 5, 24  # in a class of rates
+_PEERS_DIFFER = 0.05  # the variance of their traits, as a first guess
+_PEERS_KNOWN = 0.1  # the variance of their mean, below which it is used
 
 
 @piece
@@ -45,7 +56,7 @@ def regress(sums: Records, change: float, error: float, variance: float) -> None
     """Add to the regression of errors on the changes that a component proposed."""
     weight = 1 / max(variance + 1e-30, change * change / _MOST_LEVERAGE)
     information = change * change * weight
-    kept = 1 - information / _GAIN_MEMORY - 2e-4
+    kept = 1 - information / _GAIN_MEMORY - _GAIN_FADES
     sums[0] = kept * sums[0] + change * error * weight
     sums[1] = kept * sums[1] + information
 
@@ -81,7 +92,7 @@ def notice_calm(state: Record, error: float, usual: float, horizons: float) -> N
     if own > _CALM and usual > 2:
         shown = error * error / usual
         recent = state.recent_dispersion if state.recent_dispersion > 0 else own
-        state.recent_dispersion = recent + (shown - recent) * min(2 * horizons, 0.05)
+        state.recent_dispersion = recent + (shown - recent) * min(2 * horizons, _CALM_STEP)
         if state.recent_dispersion * _CALM < own:
             for scale in range(len(state.own_dispersion)):
                 state.own_dispersion[scale] /= _CALM / 2
@@ -105,7 +116,7 @@ def own_trait(state: Record, trait: int) -> tuple[float, float]:
         trait and state.blocks_seen[0 if trait == SHORT_DISPERSION else trait - 1] < 2
     ):
         return 1.0, 1e6
-    return state.own_dispersion[trait] / (below + 1e-6), 1.5 / seen
+    return state.own_dispersion[trait] / (below + 1e-6), _BLOCK_VARIANCE / seen
 
 
 @piece
@@ -142,7 +153,7 @@ def refresh(state: Record, shared: Record, has_peers: bool) -> None:
             growth = 1.0 if trait and _STEADY / 2 < value < 1 else value
             dispersion *= growth
             unsure += share * noise
-            margined = dispersion * (1 + _MARGIN * min(unsure, 0.3))
+            margined = dispersion * (1 + _MARGIN * min(unsure, _MOST_UNSURE))
             state.dispersion[trait] = max(
                 margined, 1.0 if margined > _STEADY else _LEAST_DISPERSION
             )
@@ -152,10 +163,10 @@ def refresh(state: Record, shared: Record, has_peers: bool) -> None:
 def _lone_prior(trait: int, growth: float) -> tuple[float, float]:
     """Without peers: errors that are correlated at one scale are likely to be so at the next."""
     if trait >= MEDIUM_GAIN:
-        return (0.5, 0.25) if trait >= RHYTHM_GAINS else (0.0, 0.05)
-    if trait == 0:
-        return 1.0, 0.5
-    return (1.0, 0.1) if trait in (1, SHORT_DISPERSION) else (1 + 0.6 * max(growth - 1, 0.0), 0.03)
+        return _LONE_RHYTHM if trait >= RHYTHM_GAINS else _LONE_TRACKER
+    if trait in (0, 1, SHORT_DISPERSION):
+        return _LONE_RATIO if trait else _LONE_BIN
+    return 1 + _LONE_GROWTH[0] * max(growth - 1, 0.0), _LONE_GROWTH[1]
 
 
 @whole
@@ -175,7 +186,7 @@ def review(shared: Record, peers: Records) -> None:
     order = np.argsort(peers["mean_rate"], kind="stable")
     classes, traits = classes[order], traits[:, order]
     firsts = np.searchsorted(classes, np.arange(RATE_CLASSES + 1))
-    least, found = max(min(len(peers), 24), len(peers) // 8), {}
+    least, found = max(min(len(peers), _ENOUGH_PEERS), len(peers) // 8), {}
     for number in range(RATE_CLASSES):
         # A small class takes in the keys whose rates are nearest.
         first, stop = firsts[number : number + 2].tolist()
@@ -188,11 +199,9 @@ def review(shared: Record, peers: Records) -> None:
 
 def _typical(own: Records, noise: Records) -> Records:
     """The mean and variance of the true traits behind noisy estimates, ignoring odd ones."""
-    weight, between = 1 / (noise + 0.05), np.full(TRAITS, 0.05)
-    mean, is_ratio = (
-        (weight * own).sum(axis=0) / weight.sum(axis=0),
-        np.arange(TRAITS) < MEDIUM_GAIN,
-    )
+    weight, between = 1 / (noise + _PEERS_DIFFER), np.full(TRAITS, _PEERS_DIFFER)
+    mean = (weight * own).sum(axis=0) / weight.sum(axis=0)
+    is_ratio = np.arange(TRAITS) < MEDIUM_GAIN
     mean[0] = np.median(own[:, 0])
     for _ in range(4):
         unit, variance = np.where(is_ratio, np.maximum(mean, _LEAST_DISPERSION), 1), noise + between
@@ -203,4 +212,4 @@ def _typical(own: Records, noise: Records) -> Records:
         between /= (weight**2).sum(axis=0)
     unsure = 1 / weight.sum(axis=0)
     mean = np.where(is_ratio, np.maximum(mean, _LEAST_DISPERSION), mean)
-    return np.column_stack([mean, np.where(unsure < 0.1, between + unsure, 0)])
+    return np.column_stack([mean, np.where(unsure < _PEERS_KNOWN, between + unsure, 0)])

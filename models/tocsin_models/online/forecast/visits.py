@@ -33,6 +33,7 @@ _OWN_GAIN = 0.4  # and the gain that it must have earned
 _LEAST_FOR_A_YEAR = 0.05  # events a day: half an event in each season
 _UNEXPLAINED = 1.5  # the dispersion from which a rhythm finer than the hour is worth its memory
 _STANDARD_PHASES = 2048  # room for all of a series' standard rhythms
+_PEAK_EVENTS = 3  # from which a sparse series is watched bin by bin, to see where its peak ends
 _MISFIT = 20.0  # nats against the peers' fine rhythms, for the same
 
 
@@ -265,7 +266,7 @@ def _consider_leaving(fleet: Fleet, state: Record, bin: Record) -> None:
     fits = state.peer_misfit < _MISFIT
     if (own_day or not fits) and shared.pool_used + _STANDARD_PHASES < shared.pool_limit:
         state.independent = True
-        with_fine = fits and rhythms.gain_of(fleet.pooled[0], BY_BIN) > 0.5
+        with_fine = fits and rhythms.gain_of(fleet.pooled[0], BY_BIN) > traits.EARNED
         _add_rhythms(state, shared, fleet.pool, bin, with_fine and fleet.pooled[0].active_bins > 0)
         peers.leave(state, fleet.pooled[0], shared, fleet.pool, with_fine)
         traits.refresh(state, shared, True)
@@ -290,7 +291,7 @@ def _next_visit(state: Record, shared: Record, bin: Record, slot: int) -> int:
     if state.active_bins == 0 or not (_is_regular(state) or slot == TOTAL):
         return NEVER
     wait = min(_EVENTS_BETWEEN_VISITS / (state.mean_rate + 1e-12), 1e12)
-    if wait < 2 or slot == TOTAL or state.peak_run[0] >= 3:
+    if wait < 2 or slot == TOTAL or state.peak_run[0] >= _PEAK_EVENTS:
         return int(bin.number + 1)
     # A gap must lie within one pass of each rhythm, so a visit ends each hour.
     for position in range(RHYTHMS):
