@@ -23,7 +23,9 @@ def note(state: Record, shared: Record, pool: Records, bin: Record, row: Record)
     run = state.peak_run
     # A peak begins with a jump. Noise on top of a raised level is none.
     surplus = row.count - row.high * (max(row.short_term, 1.0) if run[2] == 0 else 1.0)
-    spread = max(_POISSON_DEVIATIONS**2, _LEAST_DEVIATIONS**2 * row.dispersion[0])
+    # The dispersion of a series that is nothing but bursts is only those bursts.
+    tidy = state.first_gap == 0
+    spread = max(_POISSON_DEVIATIONS**2, _LEAST_DEVIATIONS**2 * row.dispersion[0] * tidy)
     so_far = (run[0] - run[1]) / max(run[2], 1.0)
     if surplus > max(row.high / 2, so_far / clocks.ALIKE) and surplus * surplus > spread * row.high:
         if surplus > so_far * clocks.ALIKE:
@@ -35,7 +37,9 @@ def note(state: Record, shared: Record, pool: Records, bin: Record, row: Record)
         run[1] += row.high
         run[2] += 1
     elif run[2] > 0:
-        deviations = (run[0] - run[1]) / math.sqrt(run[1] * state.dispersion[0] + 1)
+        deviations = (run[0] - run[1]) / math.sqrt(
+            run[1] * (state.dispersion[0] if tidy else 1) + 1
+        )
         chance = _CLEAR_CHANCE if deviations > _CLEAR_DEVIATIONS else _FAINT_CHANCE
         _remember(
             state, int(row.bin + 1 - row.bins - run[2]), _LARGE_PEAK_DAYS * shared.bins_per_day

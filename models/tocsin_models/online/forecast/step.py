@@ -97,6 +97,8 @@ def _predict(state: Record, shared: Record, outlook: Record, row: Record) -> tup
         own = _at_loudness(state.dispersion[scale], loudness)
         row.dispersion[scale] = own + relative * share + from_jobs
     row.short_dispersion = _at_loudness(state.dispersion[SHORT_DISPERSION], loudness) + unsure
+    # What makes one bin so much louder than the rest will hardly be spread evenly over it.
+    row.timed &= row.count == 0 or expected < _LOUDEST * usual * row.bins
     row.usual_dispersion = max(state.dispersion[0], 1.0) * loudness + unsure
     row.short_term, row.mean_rate = 1 + (level.short_factor(state) - 1) * min(share, 1.0), usual
     # A return toward the long-term level is less of a change than a move away from it.
