@@ -5,7 +5,7 @@ PEERS := .venv/.peers
 SPEED := tests/benchmarks/speed
 COMPILE := uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate
 
-.PHONY: install demo test outages lint lock papers scorecard bench clean
+.PHONY: install demo test outages upgrades lint lock papers scorecard bench clean
 
 install: $(READY)
 
@@ -25,6 +25,10 @@ test: $(READY)
 # A cluster of three brokers, and PostgreSQL behind PgBouncer, made to fail under load.
 outages: $(READY)
 	$(BIN)/pytest tests/outages/outages.py $(ARGS)
+
+# The first release, from the git history, hands its store to this one.
+upgrades: $(READY)
+	$(BIN)/pytest tests/integration/upgrades.py $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .
