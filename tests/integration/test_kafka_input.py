@@ -13,7 +13,7 @@ from tests.connectors.shippers import SHIPPERS, simulate
 from tests.connectors.test_registry import NOW, proto, register_events
 from tests.integration.topics import PATIENT, open_reader, read_all, values
 from tests.monitor.running import Site
-from tests.servers.kafka import SCOPE
+from tests.servers.kafka import PASSWORD, SCOPE, USERNAME
 from tests.servers.process import wait_until
 from tests.servers.registry import Registry, TokenEndpoint, unsigned_token
 from tocsin.config import load_config
@@ -163,9 +163,19 @@ def test_silent_addresses_beside_a_live_one_never_fail_a_start(kafka):
         for _ in range(10):
             with Cluster(",".join([*silent, kafka.address]), None, 10).connect() as admin:
                 assert admin.describe_cluster()["brokers"]
-        # On a busy machine the client's own timer may drop the connection before ours is up.
-        with pytest.raises(InputError, match=r"no answer in time|KafkaConnectionError"):
-            Cluster(",".join(silent), None, 0.3).connect()
+        # The deadline may pass before the socket is open, or while the first answer is due.
+        for seconds in (0.0005, 0.001, 0.002, 0.1) * 5:
+            with pytest.raises(InputError, match="no answer in time"):
+                Cluster(",".join(silent), None, seconds).connect()
+
+
+def test_a_login_that_is_cut_short_for_a_quicker_broker_is_no_refusal(own_kafka):
+    address = own_kafka.addresses["SASL"]
+    security = KafkaSecurity(sasl="SCRAM-SHA-512", username=USERNAME, password=PASSWORD)
+    both = f"{address},{address.replace('127.0.0.1', 'localhost')}"
+    for _ in range(30):
+        with Cluster(both, security, PATIENT).connect() as admin:
+            assert admin.describe_cluster()["brokers"]
 
 
 def by_client(endpoint, **changes):

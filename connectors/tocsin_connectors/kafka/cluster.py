@@ -79,7 +79,8 @@ class _Manager(KafkaConnectionManager):  # type: ignore[misc]
         finally:
             for broker in brokers:
                 if broker is not first and broker.node_id in self._conns:
-                    self._conns.pop(broker.node_id).close()
+                    # Closed without a cause, it would pass for a broker that hung up on a login.
+                    self._conns.pop(broker.node_id).close(errors.KafkaTimeoutError("no answer"))
 
     def _has_answered(self, node_id: Any, seconds: float) -> bool:
         with suppress(errors.NodeNotReadyError):
@@ -114,6 +115,9 @@ class _Manager(KafkaConnectionManager):  # type: ignore[misc]
         broker = self.cluster.broker_metadata(connection.node_id)
         if broker and (broker.host, broker.port) == self._answering:
             self._answering = None
+        # The library raises a connection error in place of a timeout while it opens the socket.
+        if isinstance(failure.__context__, _TIMEOUTS):
+            failure = failure.__context__
         # A broker hangs up as it refuses a login, and the library can miss those last words.
         logging_in = connection.sasl_enabled and connection.broker_version_data is not None
         if logging_in and isinstance(failure, errors.KafkaConnectionError):
