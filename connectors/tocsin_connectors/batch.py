@@ -2,10 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
+
+NUMBERS = ("count", "mark", "exposure", "value")
+"""A batch's optional columns of numbers."""
 
 
 @dataclass(frozen=True)
@@ -18,12 +22,19 @@ class EventBatch:
     """One array for each key column: strings, dictionary-encoded strings, or integers."""
     type: pa.Array | None = None
     """Strings, plain or dictionary-encoded."""
-    count: NDArray[np.int64] | None = None
-    """How many events each row stands for (0 or more). None means one each."""
+    count: NDArray[Any] | None = None
+    """How many events each row stands for (0 or more). None means one each.
+
+    Integers, unless some are fractions or not known (NaN).
+    """
     mark: NDArray[np.float64] | None = None
     """A size for each event, such as a magnitude. NaN where it is missing."""
     fields: dict[str, pa.Array] = field(default_factory=dict)
     """Further columns, as text, that are kept for refits. These may hold nulls."""
+    exposure: NDArray[np.float64] | None = None
+    """What each row's count is out of, or how many rows its value sums."""
+    value: NDArray[np.float64] | None = None
+    """A number that is watched in place of a count. NaN where it is not known."""
 
     def __len__(self) -> int:
         return len(self.time)
@@ -31,7 +42,12 @@ class EventBatch:
     @property
     def events(self) -> int:
         """The number of events that the rows stand for."""
-        return len(self) if self.count is None else int(self.count.sum())
+        return len(self) if self.count is None else round(np.nansum(self.count).item())
+
+    @property
+    def numbers(self) -> dict[str, Any]:
+        """Those of `NUMBERS` that it has, by name."""
+        return {name: column for name in NUMBERS if (column := getattr(self, name)) is not None}
 
     def take(self, rows: NDArray[np.int64] | NDArray[np.bool_] | slice) -> "EventBatch":
         """The rows picked by indices, a mask or a slice."""
@@ -45,9 +61,8 @@ class EventBatch:
             time=self.time[rows],
             key=tuple(pick(column) for column in self.key),
             type=None if self.type is None else pick(self.type),
-            count=None if self.count is None else self.count[rows],
-            mark=None if self.mark is None else self.mark[rows],
             fields={name: pick(column) for name, column in self.fields.items()},
+            **{name: column[rows] for name, column in self.numbers.items()},
         )
 
     @staticmethod
@@ -56,17 +71,18 @@ class EventBatch:
         first = batches[0]
         if len(batches) == 1:
             return first
-        counts = [batch.count for batch in batches if batch.count is not None]
-        marks = [batch.mark for batch in batches if batch.mark is not None]
+        numbers: dict[str, Any] = {
+            name: np.concatenate([getattr(batch, name) for batch in batches])
+            for name in first.numbers
+        }
         return EventBatch(
             time=np.concatenate([batch.time for batch in batches]),
             key=tuple(map(_join, zip(*(batch.key for batch in batches), strict=True))),
             type=None if first.type is None else _join([batch.type for batch in batches]),
-            count=np.concatenate(counts) if counts else None,
-            mark=np.concatenate(marks) if marks else None,
             fields={
                 name: _join([batch.fields[name] for batch in batches]) for name in first.fields
             },
+            **numbers,
         )
 
 

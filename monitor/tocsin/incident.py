@@ -26,7 +26,8 @@ class Incident:
     fired_at: datetime
     """The event time at which the evidence was complete."""
     resolved_at: datetime | None
-    observed: int
+    observed: float
+    """A whole number of events, unless a value is watched."""
     expected: float
     summary: str
     severity: Literal["warning", "critical"] = "warning"
@@ -46,6 +47,10 @@ class Incident:
     """1 if no episode in this key's past was larger, 2 if one was, and so on, up to 8."""
     watched_days: float | None = None
     """How far back that past goes."""
+    exposure: float | None = None
+    """What `observed` and `expected` are out of, where a share or an exposure is watched."""
+    aggregate: str | None = None
+    """Where a value is watched: "mean", "sum" or "max". `observed` is that, for an average bin."""
 
     def to_dict(self) -> dict[str, Any]:
         """The JSON form."""

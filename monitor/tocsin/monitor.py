@@ -86,6 +86,12 @@ class Monitor:
         format: str | None = None,
         pattern: str | None = None,
         weeks: str | None = None,
+        exposure: str | None = None,
+        share: Mapping[str, Any] | Sequence[str] | None = None,
+        value: str | None = None,
+        aggregate: str | None = None,
+        counter: str | None = None,
+        direction: str = Settings.direction,
     ) -> None:
         self._columns = Columns(
             time=_names(time),
@@ -108,6 +114,12 @@ class Monitor:
             format=format,
             pattern=pattern,
             weeks=weeks,
+            exposure=_name(exposure, "exposure"),
+            share=_conditions(share or {}),
+            value=_name(value, "value"),
+            aggregate=aggregate,
+            counter=_name(counter, "counter"),
+            loose_counts=True,
         )
         self._choices = {
             "name": str(name),
@@ -121,6 +133,7 @@ class Monitor:
             "new_normal": _span(new_normal),
             "max_keys": max_keys,
             "seed": seed,
+            "direction": direction,
         }
         check_choices(self._columns, self._choices)
         allowed = _span(lateness)

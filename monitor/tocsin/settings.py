@@ -7,9 +7,12 @@ from numbers import Integral, Real
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from tocsin.errors import UsageError
-from tocsin.units import DAY, HOUR, SECOND, format_span, parse_budget, parse_span
+from tocsin.units import DAY, HOUR, MONTH, SECOND, format_span, parse_budget, parse_span
 
 DETECTORS = ("bernstein", "hawkes", "rate", "scd")
+DIRECTIONS = ("both", "up", "down")
+VALUES = ("mean", "sum", "max")
+MEASURES = ("count", "exposure", "share", "counter", *VALUES)
 THRESHOLDS = ("calibrated", "paper")
 
 _ROUND_BUDGET_SPANS = (
@@ -51,6 +54,10 @@ class Settings:
     max_keys: int = 1_000_000
     """Beyond this, the keys that have been quiet longest are forgotten."""
     seed: int = 0
+    direction: str = "both"
+    """Whether to watch for rises ("up"), drops ("down") or both."""
+    measure: str = "count"
+    """One of `MEASURES`, as `Columns.measure` gives it."""
 
     def __post_init__(self) -> None:
         if not SECOND <= self.bin_width <= 366 * DAY:
@@ -67,7 +74,14 @@ class Settings:
         for detector in self.detectors:
             _require_choice("detector", detector, DETECTORS)
         _require_choice("thresholds", self.thresholds, THRESHOLDS)
+        _require_choice("direction", self.direction, DIRECTIONS)
+        _require_choice("measure", self.measure, MEASURES)
         self._check_numbers()
+        if "rate" not in self.detectors and (self.measure != "count" or self.direction == "down"):
+            what = "drops" if self.measure == "count" else "shares, rates, values and counters"
+            raise UsageError(f"only the detector rate watches {what}: add it to detectors")
+        if self.min_count and self.measure in VALUES:
+            raise UsageError("min_count is for counts: with value, use min_ratio")
         try:
             ZoneInfo(self.timezone)
         except (ZoneInfoNotFoundError, ValueError, OSError):
@@ -90,7 +104,12 @@ class Settings:
     @property
     def bin_width(self) -> int:
         """Microseconds in a bin."""
-        return parse_span(self.bin, "bin")
+        return 12 * MONTH if self.bin.strip() == "1y" else parse_span(self.bin, "bin")
+
+    @property
+    def detectors_in_use(self) -> tuple[str, ...]:
+        """All but `rate` look only for rises, in the times of plain events."""
+        return self.detectors if self.measure == "count" and self.direction != "down" else ("rate",)
 
     @property
     def budget(self) -> str:

@@ -12,10 +12,20 @@ MINUTE = 60 * SECOND
 HOUR = 60 * MINUTE
 DAY = 24 * HOUR
 WEEK = 7 * DAY
+MONTH = 2_629_746 * SECOND  # the mean. Bins of a whole number of these follow the calendar.
 
-_UNITS = {"y": 365 * DAY, "w": WEEK, "d": DAY, "h": HOUR, "m": MINUTE, "s": SECOND, "ms": 1000}
+_UNITS = {
+    "y": 365 * DAY,
+    "mo": MONTH,
+    "w": WEEK,
+    "d": DAY,
+    "h": HOUR,
+    "m": MINUTE,
+    "s": SECOND,
+    "ms": 1000,
+}
 _ALIASES = {"min": "m", "sec": "s"}
-_PART = r"(\d+(?:\.\d+)?)\s*(ms|min|sec|[ywdhms])\s*"
+_PART = r"(\d+(?:\.\d+)?)\s*(ms|mo|min|sec|[ywdhms])\s*"
 _LONGEST = 10_000 * 365 * DAY
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
@@ -25,7 +35,7 @@ def parse_span(text: str, name: str = "span") -> int:
     if not re.fullmatch(f"(?:{_PART})+", text.strip()):
         raise UsageError(
             f"{name} {text!r} is not a span of time: write a number and a unit "
-            "(ms, s, m, h, d, w, y), such as 90s, 1h or 7d"
+            "(ms, s, m, h, d, w, mo, y), such as 90s, 1h or 7d"
         )
     span = sum(
         float(number) * _UNITS[_ALIASES.get(unit, unit)] for number, unit in re.findall(_PART, text)
@@ -37,7 +47,7 @@ def parse_span(text: str, name: str = "span") -> int:
 
 def format_span(span: int) -> str:
     """The shortest exact spelling that `parse_span` reads back."""
-    for unit in ("d", "h", "m", "s"):
+    for unit in ("mo", "d", "h", "m", "s"):
         if span and span % _UNITS[unit] == 0:
             return f"{span // _UNITS[unit]}{unit}"
     return f"{span / 1000:.3f}".rstrip("0").rstrip(".") + "ms" if span else "0s"

@@ -19,6 +19,8 @@ _LINE_FORMATS = {
     "syslog": "syslog",
     **dict.fromkeys(("access", "common", "combined"), "access"),
 }
+AGGREGATES = ("mean", "sum", "max")
+_MEASURED_BY = ("exposure", "share", "value", "counter")
 FORMATS = ("csv", "json", *_LINE_FORMATS)
 
 
@@ -67,11 +69,24 @@ class Columns:
     """How weeks are numbered: "iso" or "cdc". None: as the columns' names or a week 53 show."""
     stored_spellings: frozenset[str] | None = frozenset()
     """Keys such as 503.0 that a saved state holds, and that stay as written. None: all do."""
+    exposure: str | None = None
+    """What `count` is out of."""
+    share: Where = ()
+    """All rows are the exposure, and those that satisfy this are the events."""
+    value: str | None = None
+    """A number to watch in place of a count."""
+    aggregate: str | None = None
+    """One of `AGGREGATES`, for the values in a bin. None: the mean."""
+    counter: str | None = None
+    """A cumulative count."""
+    loose_counts: bool = False
+    """Whether a count may be a fraction, or not known: blank, NA or negative."""
 
     def __post_init__(self) -> None:
         self.stamp_rules.check()
         self._check_format()
-        for condition in self.conditions:
+        self._check_measure()
+        for condition in self._all_conditions:
             condition.check(self.stamp_rules)
         if len(self.time) > 7:
             raise InputError("time names too many columns: at most year to second, and a zone")
@@ -99,9 +114,27 @@ class Columns:
     @property
     def names(self) -> tuple[str, ...]:
         """Every column that is read, once each."""
-        single = (self.type, self.count, self.mark, self.id)
-        names = (*self.time, *self.key, *single, *self.fields, *(at.name for at in self.conditions))
+        single = (self.type, *self.numeric, self.id)
+        tested = (condition.name for condition in self._all_conditions)
+        names = (*self.time, *self.key, *single, *self.fields, *tested)
         return tuple(dict.fromkeys(name for name in names if name is not None))
+
+    @property
+    def numeric(self) -> tuple[str, ...]:
+        """The columns that hold numbers."""
+        named = self.count, self.mark, self.exposure, self.value, self.counter
+        return tuple(name for name in named if name is not None)
+
+    @property
+    def measure(self) -> str:
+        """What is watched: "count", "exposure", "share", "counter", or an aggregate of values."""
+        if self.value is not None:
+            return self.aggregate or AGGREGATES[0]
+        return next((name for name in _MEASURED_BY if getattr(self, name)), "count")
+
+    @property
+    def _all_conditions(self) -> list[Condition]:
+        return [Condition(*fields) for fields in (*self.where, *self.share)]
 
     @property
     def conditions(self) -> list[Condition]:
@@ -115,8 +148,25 @@ class Columns:
 
     def is_label(self, name: str) -> bool:
         """Whether the column's values are compared as text, so that 503.0 must be 503."""
-        labels = (*self.key, *(condition.name for condition in self.conditions))
+        labels = (*self.key, *(condition.name for condition in self._all_conditions))
         return fold_name(name) in map(fold_name, labels)
+
+    def _check_measure(self) -> None:
+        given = [name for name in _MEASURED_BY if getattr(self, name)]
+        if self.count and (self.value or self.counter):
+            given.insert(0, "count")
+        if len(given) > 1:
+            raise InputError(f"{given[0]} and {given[1]} exclude each other: give one of them")
+        if self.exposure and not self.count:
+            raise InputError(
+                "exposure needs count: name the column of events, or use share to pick them"
+            )
+        if self.aggregate is not None and not self.value:
+            raise InputError("aggregate needs value: name the column of numbers")
+        if self.aggregate not in (None, *AGGREGATES):
+            raise InputError(
+                f"aggregate {self.aggregate!r} is unknown: use one of {', '.join(AGGREGATES)}"
+            )
 
     def _check_format(self) -> None:
         if self.format not in (None, *FORMATS):

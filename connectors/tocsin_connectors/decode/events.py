@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -25,7 +25,7 @@ from tocsin_connectors.decode.repeats import hash_ids
 from tocsin_connectors.stamps import explain_stamp, join_time, parse_stamps
 from tocsin_connectors.stamps.years import Years
 
-MAX_COUNT = 10**12
+MAX_COUNT, MAX_VALUE = 10**12, 10**19
 
 
 class Rejection(NamedTuple):
@@ -110,9 +110,9 @@ def to_events(
         time=times,
         key=tuple(map(label, columns.key)),
         type=label(columns.type) if columns.type else None,
-        count=_read_counts(cells[columns.count], decimal, sieve) if columns.count else None,
         mark=_read_marks(cells[columns.mark], decimal, sieve) if columns.mark else None,
         fields={name: _read_field(cells[name]) for name in columns.fields},
+        **_read_measure(cells, columns, decimal, sieve),
     )
     ids = label(columns.id) if columns.id else None
     rows = np.flatnonzero(sieve.kept)
@@ -166,14 +166,56 @@ def _read_field(cells: pa.Array) -> pa.Array:
     return pc.if_else(pc.equal(text, ""), None, text)
 
 
-def _read_counts(cells: pa.Array, decimal: str | None, sieve: Sieve) -> NDArray[np.int64]:
+def _read_measure(
+    cells: Mapping[str, pa.Array], columns: Columns, decimal: str | None, sieve: Sieve
+) -> dict[str, Any]:
+    """Those of a batch's count, exposure and value that the columns give."""
+    if name := columns.value or columns.counter:
+        return {"value": _read_amounts(cells[name], "value", MAX_VALUE, decimal, sieve)}
+    count = None
+    if columns.count:
+        count = _read_counts(cells[columns.count], columns.loose_counts, decimal, sieve)
+    if columns.share:
+        exposure = np.ones(len(sieve.kept)) if count is None else np.nan_to_num(count) * 1.0
+        masks = matches(columns.share, cells, {}, columns.stamp_rules, decimal)
+        matching = np.logical_and.reduce(list(masks)).astype(np.int64)
+        return {"count": matching if count is None else matching * count, "exposure": exposure}
+    if not columns.exposure or count is None:
+        return {"count": count}
+    exposure = _read_amounts(cells[columns.exposure], "exposure", MAX_VALUE, decimal, sieve)
+    sieve.reject(
+        count > exposure,
+        "bad_count",
+        lambda row: f"the count {count[row]:g} is above its exposure, {exposure[row]:g}",
+    )
+    return {"count": count, "exposure": exposure}
+
+
+def _read_counts(cells: pa.Array, loose: bool, decimal: str | None, sieve: Sieve) -> NDArray[Any]:
     values = as_numbers(cells, decimal)
     valid = (values >= 0) & (values <= MAX_COUNT) & (values == np.floor(values))
+    if loose and not valid.all():
+        # Tables of counts often write -1 or -999 where nothing is known.
+        known = _read_amounts(cells, "count", MAX_COUNT, decimal, sieve, -np.inf)
+        return np.where(known >= 0, known, np.nan)
     wanted = "a whole number from 0 to 10^12"
     sieve.reject(
         ~valid, "bad_count", lambda row: "the count " + explain_number(cells, row, decimal, wanted)
     )
     return np.where(valid, values, 0).astype(np.int64)
+
+
+def _read_amounts(
+    cells: pa.Array, role: str, most: int, decimal: str | None, sieve: Sieve, least: float = 0
+) -> NDArray[np.float64]:
+    """NaN where one is missing."""
+    values, wanted = as_numbers(cells, decimal), f"a number from 0 to 10^{len(str(most)) - 1}"
+    sieve.reject(
+        not_numbers(cells, values) | (values < least) | (values > most),
+        f"bad_{role}",
+        lambda row: f"the {role} " + explain_number(cells, row, decimal, wanted),
+    )
+    return values
 
 
 def _read_marks(cells: pa.Array, decimal: str | None, sieve: Sieve) -> NDArray[np.float64]:

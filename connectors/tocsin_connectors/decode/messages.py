@@ -77,7 +77,8 @@ class Decoder:
         sieve = Sieve(len(origins))
         sieve.select(picked.cells, picked.also, columns)
         names_in = lru_cache(maxsize=1)(lambda origin: self._names_in(values[origin]))
-        for name in filter(None, (*columns.time, *columns.key, columns.type, columns.count)):
+        measured = (name for name in columns.numeric if name != columns.mark)
+        for name in filter(None, (*columns.time, *columns.key, columns.type, *measured)):
             sieve.reject(
                 picked.absent[name],
                 "missing_field",

@@ -160,12 +160,7 @@ class Reading:
         plain_time: str | None,
     ) -> Iterator[Part]:
         shown, assumed = None, False
-        numbers = [
-            columns.count,
-            columns.mark,
-            plain_time,
-            *(columns.time if columns.time_unit else ()),
-        ]
+        numbers = [*columns.numeric, plain_time, *(columns.time if columns.time_unit else ())]
         for rows in self.chunks(source, [*columns.names, *extra]):
             numeric = [rows.cells[name] for name in numbers if name]
             shown = shown or columns.decimal or decimal_sign_in(numeric)

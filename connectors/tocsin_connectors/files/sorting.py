@@ -55,7 +55,8 @@ class Sorter:
     def _spill(self) -> None:
         if not self._held:
             return
-        model = self._held[0].take(np.empty(0, np.int64))
+        # Counts are floats in the whole run if they are in any of its batches.
+        model = EventBatch.concat([batch.take(np.empty(0, np.int64)) for batch in self._held])
         size = max(sum(map(len, self._held)) // _BLOCKS_PER_RUN, 64)
         try:
             file = tempfile.TemporaryFile(prefix="tocsin-")  # noqa: SIM115 (_read_run closes it)
@@ -77,7 +78,7 @@ def _are_in_order(batches: list[EventBatch]) -> bool:
 
 
 def _to_arrow(batch: EventBatch) -> pa.RecordBatch:
-    columns = [batch.time, *batch.key, batch.type, batch.count, batch.mark, *batch.fields.values()]
+    columns = [batch.time, *batch.key, batch.type, *batch.fields.values(), *batch.numbers.values()]
     return pa.record_batch(
         {str(at): cells for at, cells in enumerate(columns) if cells is not None}
     )
@@ -91,9 +92,8 @@ def _read_run(file: IO[bytes], model: EventBatch) -> Iterator[EventBatch]:
                 time=next(columns).to_numpy(),
                 key=tuple(next(columns) for _ in model.key),
                 type=None if model.type is None else next(columns),
-                count=None if model.count is None else next(columns).to_numpy(),
-                mark=None if model.mark is None else next(columns).to_numpy(),
                 fields={name: next(columns) for name in model.fields},
+                **{name: next(columns).to_numpy() for name in model.numbers},
             )
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import pyarrow as pa
 from sqlalchemy import Row
 
-from tocsin_connectors.batch import EventBatch
+from tocsin_connectors.batch import NUMBERS, EventBatch
 from tocsin_connectors.store.checkpoints import digest
 from tocsin_connectors.store.errors import DamageError
 
@@ -55,8 +55,7 @@ def from_bytes(data: bytes) -> EventBatch:
         time=numbers("time"),
         key=tuple(column for name, column in columns.items() if name.startswith("key.")),
         type=columns.get("type"),
-        count=numbers("count") if "count" in columns else None,
-        mark=numbers("mark") if "mark" in columns else None,
+        **{name: numbers(name) for name in NUMBERS if name in columns},
         fields={
             name.removeprefix("field."): column
             for name, column in columns.items()
@@ -79,8 +78,7 @@ def _to_table(batch: EventBatch) -> pa.Table:
         "time": batch.time,
         **{f"key.{number}": column for number, column in enumerate(batch.key)},
         "type": batch.type,
-        "count": batch.count,
-        "mark": batch.mark,
+        **batch.numbers,
         **{f"field.{name}": column for name, column in batch.fields.items()},
     }
     # A slice of a dictionary array would drag the whole dictionary along.

@@ -80,7 +80,7 @@ class Checkpoint:
     history: Sequence[EventBatch] = ()
     """The events accepted since the last checkpoint."""
     rejects: Sequence[Reject] = ()
-    tallies: Sequence[tuple[int, float | None]] = ()
+    tallies: Sequence[tuple[int, float | None] | tuple[int, float, float]] = ()
     """The shard's part of the monitor's total: a bin's start, and its events if it was observed."""
     shard: int = 0
     epoch: int = 0

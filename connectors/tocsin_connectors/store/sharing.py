@@ -29,6 +29,7 @@ class Tally(NamedTuple):
 
     start: int
     shard: int
+    """Its number; negative in the tally that holds the exposure of its events."""
     events: float | None
     """None if the bin was not observed."""
 
@@ -152,8 +153,13 @@ def require_owner(connection: Connection, checkpoint: Checkpoint) -> None:
 
 def add_tallies(connection: Connection, checkpoint: Checkpoint) -> None:
     """Add a checkpoint's tallies, in its transaction."""
-    owner = {"monitor": checkpoint.monitor, "shard": checkpoint.shard}
-    if rows := [owner | {"start": at, "events": events} for at, events in checkpoint.tallies]:
+    owner = {"monitor": checkpoint.monitor}
+    rows = [
+        owner | {"shard": sign * checkpoint.shard, "start": start, "events": figure}
+        for start, *figures in checkpoint.tallies
+        for sign, figure in zip((1, -1), figures, strict=False)
+    ]
+    if rows:
         connection.execute(tallies.insert(), rows)
 
 

@@ -51,7 +51,8 @@ INCIDENT = layout(
         ("ended", "i4"),  # until here, the same change raises no new incident
         ("observed", "f8"),
         ("expected", "f8"),
-        ("calm", "f4", (3,)),  # observed, expected and nats of recovery since `elevated`
+        ("exposure", "f8"),
+        ("calm", "f4", (4,)),  # observed, expected, nats of recovery and exposure since `elevated`
         ("events_since_fired", "f4"),
         ("ratio", "f4"),  # of observed to expected, in its strongest alarm
         ("score", "f4"),
@@ -149,11 +150,13 @@ def _extend(incident: Record, row: Record) -> None:
     gained = (usual * (ratio - 1) - row.count * math.log(ratio)) / max(row.short_dispersion, 1.0)
     calm = incident.calm
     calm[0], calm[1], calm[2] = calm[0] + row.count, calm[1] + row.expected, calm[2] + gained
+    calm[3] += row.exposure
     incident.events_since_fired += row.count
     if calm[2] < 0:
         incident.observed += calm[0]
         incident.expected += calm[1]
-        incident.elevated, calm[0], calm[1], calm[2] = row.bin, 0.0, 0.0, 0.0
+        incident.exposure += calm[3]
+        incident.elevated, calm[:] = row.bin, 0.0
 
 
 @piece
@@ -181,7 +184,7 @@ def _open(incident: Record, now: int, case: Record) -> None:
     incident.open, incident.direction = True, DOWN if case.channel == RATE_DOWN else UP
     incident.onset, incident.fired, incident.elevated = max(case.onset, 0.0), now, now
     incident.observed, incident.expected = case.observed, case.expected
-    incident.calm[0] = incident.calm[1] = incident.calm[2] = incident.events_since_fired = 0.0
+    incident.exposure, incident.calm[:], incident.events_since_fired = case.exposure, 0.0, 0.0
     incident.critical, incident.channels, incident.larger = False, 0, -1
     incident.score = incident.strength = incident.told_strength = 0.0
 

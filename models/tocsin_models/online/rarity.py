@@ -104,9 +104,9 @@ class Rarity(Stage):
         self._set_budget(refit=True)
 
     def _set_budget(self, refit: bool) -> None:
-        """Share out the false alarms a bin. Those of detectors that are off go to the others."""
+        """Share out the false alarms a bin. Those of channels that are off go to the others."""
         rules, tails = self.rules, self.shared["tails"]
-        shares = np.where(np.isin(CHANNELS, rules.detectors), _SHARES, 0)
+        shares = np.where(rules.watched, _SHARES, 0)
         together = sum(_SHARES) if len(rules.detectors) > 1 else 1.0
         # With few keys the total matters as much as any, and mostly fires when they do.
         keys = max(tails["series"][1, 0, 0], 1)

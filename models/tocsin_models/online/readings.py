@@ -21,7 +21,10 @@ ENTRY = layout(
         *_READING,
         ("closed", "i4"),  # the bin with which it was written
         ("hash", "u8"),
-        *((name, "f4") for name in ("bins", "count", "expected", "dispersion", "intensity")),
+        *(
+            (name, "f4")
+            for name in ("bins", "count", "exposure", "expected", "dispersion", "intensity")
+        ),
     ]
 )
 
@@ -30,7 +33,7 @@ class Readings(Stage):
     """The journal is a ring, and no part of the state."""
 
     NAME = "readings"
-    SERIES = layout([*_READING, ("expected", "f4")])
+    SERIES = layout([*_READING, ("expected", "f4"), ("exposure", "f4")])
 
     def __init__(self, rules: Rules, saved: Arrays | None = None) -> None:
         super().__init__(rules, saved)
@@ -77,11 +80,8 @@ def _note(
         for number in range(rows.bounds[index], rows.bounds[index + 1]):
             row, first = rows.rows[number], position
             reading = series[row.slot]
-            reading.bin, reading.expected, reading.reason = (
-                row.bin,
-                row.expected / row.bins,
-                NO_REASON,
-            )
+            reading.bin, reading.reason, reading.exposure = row.bin, NO_REASON, row.exposure
+            reading.expected = row.expected / row.bins
             for detector in range(len(DETECTOR_NAMES)):
                 reading.strength[detector] = 0.0
             while position < len(cases) and cases[position].row == number:
@@ -95,7 +95,7 @@ def _note(
                 entry, written = journal[written % JOURNAL_ROWS], written + 1
                 entry.bin, entry.closed, entry.bins = row.bin, rows.bins[index].number, row.bins
                 entry.hash, entry.reason = identities[row.slot].hash, reading.reason
-                entry.count, entry.expected = row.count, row.expected
+                entry.count, entry.exposure, entry.expected = row.count, row.exposure, row.expected
                 entry.dispersion = row.dispersion[0]
                 entry.intensity = intensities[number] if len(intensities) else reading.expected
                 for detector in range(len(DETECTOR_NAMES)):

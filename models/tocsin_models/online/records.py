@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tocsin_models.arrays import Floats, Ints
+from tocsin_models.arrays import Bools, Floats, Ints
 from tocsin_models.jit import piece
 
 # One numpy record, or an array of them. Compiled code reads their fields as attributes.
@@ -23,6 +23,10 @@ SCALES = 6  # variance is learned for sums over 1, 4, 16, 64, 256 and 1,024 bins
 MINUTE = 60_000_000  # microseconds
 HOUR = 60 * MINUTE
 DAY = 24 * HOUR
+
+# What a series' bin holds. With all but COUNT, a bin without rows is unknown. RATIO is a count out
+# of an exposure. The last three are values, which the series stage scales to act as large counts.
+COUNT, RATIO, MEAN, SUM, MOST = range(5)
 
 # A channel is one detector looking in one direction.
 RATE_UP, RATE_DOWN, SCD, BERNSTEIN, HAWKES = range(5)
@@ -70,10 +74,18 @@ class Rules:
     min_count: float = 0
     min_ratio: float = 1
     seed: int = 0
+    directions: tuple[int, ...] = (UP, DOWN)
+    measure: int = COUNT
 
     @property
     def bins_per_day(self) -> float:
         return DAY / self.bin_width
+
+    @property
+    def watched(self) -> Bools:
+        """Whether each channel is in use."""
+        directions = np.where(np.arange(len(CHANNELS)) == RATE_DOWN, DOWN, UP)
+        return np.isin(CHANNELS, self.detectors) & np.isin(directions, self.directions)
 
     @property
     def warm_up(self) -> int:
@@ -84,13 +96,16 @@ class Rules:
 
 
 class Events(NamedTuple):
-    """Columns, in order of time. The last three are empty if events have none."""
+    """Columns, in order of time. All but the first two are empty if events have none."""
 
     times: Ints
     slots: Records
-    counts: Ints  # rows that are already counted have no times: their stamps name a period
+    counts: (
+        Floats  # or values; NaN if unknown. Such rows have no times: their stamps name a period.
+    )
     types: Ints
     marks: Floats
+    exposures: Floats
 
 
 BIN = layout(
@@ -108,7 +123,14 @@ BIN = layout(
 )
 
 # series -> forecast: one series' events in one bin. Its points are those from `first` to `stop`.
-CELL = layout([("slot", "i4"), ("count", "f8"), ("first", "i4"), ("stop", "i4"), ("timed", "?")])
+# The count is NaN if it is unknown.
+CELL = layout(
+    [
+        *((name, "f8") for name in ("count", "exposure")),
+        *((name, "i4") for name in ("slot", "first", "stop")),
+        ("timed", "?"),
+    ]
+)
 
 # An event. `at` is the share of the bin that lies before it, and `draw` a uniform random number.
 POINT = layout([("at", "f8"), ("draw", "f4"), ("count", "f4"), ("type", "u1"), ("band", "u1")])
@@ -119,6 +141,8 @@ ROW = layout(
         ("slot", "i4"),
         ("bin", "i8"),
         ("bins", "f4"),
+        ("skipped", "f4"),  # unknown bins since the series' last row
+        ("exposure", "f4"),
         ("count", "f8"),
         ("expected", "f8"),
         ("high", "f8"),  # a rise is tested against this; it allows for what all keys did
@@ -152,6 +176,7 @@ CASE = layout(
         ("onset", "f8"),  # in bins
         ("observed", "f8"),
         ("expected", "f8"),
+        ("exposure", "f4"),  # only in the rate detector's
     ]
 )
 

@@ -8,13 +8,28 @@ import numpy as np
 from tocsin_models.arrays import Ints
 from tocsin_models.jit import piece, whole
 from tocsin_models.online import stamps
-from tocsin_models.online.records import CELL, POINT, TOTAL, Events, Record, Records, Rules, layout
+from tocsin_models.online.records import (
+    CELL,
+    COUNT,
+    MEAN,
+    MOST,
+    POINT,
+    SUM,
+    TOTAL,
+    Events,
+    Record,
+    Records,
+    Rules,
+    layout,
+)
 from tocsin_models.online.stage import Arrays, Stage, grown
 
 MOST_TIMED = 256  # in a busier bin, the count says nearly all that the times would
 MARK_BANDS = 4
+_VALUE_AS_COUNT = 1e6  # the first value: Poisson noise is then 0.1% of it, and hides no change
+_LARGEST = 1e17  # beyond which a variance would overflow
 _GROUP = 64  # slots that share one flag, so that idle ones are passed over together
-_TALLY = layout([("count", "f8"), ("events", "i4"), ("next", "i4")])
+_TALLY = layout([("count", "f8"), ("exposure", "f8"), ("events", "i4"), ("next", "i4")])
 
 
 class Cells(NamedTuple):
@@ -38,6 +53,8 @@ class Series(Stage):
             ("mark_mean", "f8"),
             ("mark_deviation", "f8"),
             ("seed", "u8"),
+            ("measure", "i8"),
+            ("value_unit", "f8"),  # the count for a value of 1; 0 until there has been a value
         ]
     )
 
@@ -46,7 +63,7 @@ class Series(Stage):
         if not self.shared["units"]:
             stamps.start(self.shared, rules.bin_width)
             self.shared["mark_deviation"] = np.inf
-        self.shared["seed"] = rules.seed % 2**64
+        self.shared["seed"], self.shared["measure"] = rules.seed % 2**64, rules.measure
         self._tallies = np.zeros(0, _TALLY)
 
     def count(self, bins: Records, events: Events, bounds: Ints) -> Cells:
@@ -63,6 +80,11 @@ class Series(Stage):
         scratch = self._tallies, np.zeros(-(-self.slots // _GROUP), bool), np.empty(rows, np.int64)
         _count(self._series, self._shared, bins, events, bounds, scratch, cells)
         return cells
+
+    @property
+    def unit(self) -> float:
+        """What the later stages count for a value of 1, or for one event."""
+        return float(self.shared["value_unit"]) or 1.0
 
     def keys_in_use(self) -> Ints:
         """The slots that hold a key."""
@@ -91,26 +113,19 @@ def _count(
     tallies, touched, order = scratch
     cells = 0
     for index in range(len(bins)):
-        first_cell, taken, total = cells, bounds[index] - bounds[0], 0.0
-        for row in range(bounds[index], bounds[index + 1]):
-            slot, count = events.slots[row], events.counts[row] if len(events.counts) else 1
-            tallies[slot].count += count
-            tallies[slot].events += 1
-            touched[slot // _GROUP] = True
-            total += count
-        if total > 0:
-            tallies[TOTAL].count, touched[TOTAL] = total, True
+        first_cell, taken = cells, bounds[index] - bounds[0]
+        any_rows = _tally(shared[0], events, bounds[index], bounds[index + 1], tallies, touched)
         for group in range(len(touched)):
             if touched[group]:
                 touched[group] = False
                 for slot in range(group * _GROUP, (group + 1) * _GROUP):
                     tally = tallies[slot]
-                    if tally.count > 0:
+                    if tally.events or (slot == TOTAL and any_rows):
                         cell = out.cells[cells]
-                        cell.slot, cell.count = slot, tally.count
-                        cell.first, cell.stop = taken, taken + tally.events
+                        cell.slot, cell.first, cell.stop = slot, taken, taken + tally.events
                         cell.timed = 0 < tally.events <= MOST_TIMED and not len(events.counts)
-                        tally.count, tally.events, tally.next = 0.0, 0, taken
+                        _measure(shared[0], tally, cell)
+                        tally.count, tally.exposure, tally.events, tally.next = 0.0, 0.0, 0, taken
                         cells, taken = cells + 1, cell.stop
         for row in range(bounds[index], bounds[index + 1]):
             tally = tallies[events.slots[row]]
@@ -126,6 +141,39 @@ def _count(
                 rows, points = order[cell.first : cell.stop], out.points[cell.first : cell.stop]
                 _place(shared[0], bins[index], events, rows, points, state.hash, cell.timed)
         out.bounds[index + 1] = cells
+
+
+@piece
+def _tally(
+    shared: Record, events: Events, first: int, stop: int, tallies: Records, touched: Records
+) -> bool:
+    """Add up one bin's rows by slot. The total of several keys leaves out what is unknown."""
+    total, exposed, largest, measure = 0.0, 0.0, 0.0, shared.measure
+    for row in range(first, stop):
+        slot, count = events.slots[row], events.counts[row] if len(events.counts) else 1.0
+        tally, touched[slot // _GROUP] = tallies[slot], True
+        tally.events += 1
+        tally.count = max(tally.count, count) if measure == MOST else tally.count + count
+        total += count if count == count or slot == TOTAL else 0.0
+        if measure != COUNT:
+            exposure = events.exposures[row] if len(events.exposures) else 1.0
+            tally.exposure += exposure
+            exposed, largest = exposed + exposure, max(largest, count)
+    if measure >= MEAN and shared.value_unit == 0 and largest > 0:
+        shared.value_unit = _VALUE_AS_COUNT / 10.0 ** math.floor(math.log10(max(largest, 1e-290)))
+    if stop > first:
+        tallies[TOTAL].count = largest if measure == MOST else total
+        tallies[TOTAL].exposure, touched[TOTAL] = exposed, True
+    return stop > first
+
+
+@piece
+def _measure(shared: Record, tally: Record, cell: Record) -> None:
+    cell.count, cell.exposure = tally.count, tally.exposure
+    if shared.measure >= MEAN:
+        cell.count = min(tally.count * shared.value_unit, _LARGEST)
+    if shared.measure in (COUNT, SUM, MOST):
+        cell.exposure = 1.0
 
 
 @piece
@@ -184,4 +232,5 @@ def _place(
         point = points[place]
         point.at, point.type, point.draw = at, kind, stamps.uniform(state << np.uint64(32))
         point.band = _mark_band(shared, mark) if timed else 0
-        point.count = events.counts[row] if len(events.counts) else 1
+        count = events.counts[row] if len(events.counts) else 1.0
+        point.count = count if count == count else 0.0

@@ -117,6 +117,8 @@ class Watch:
             if name in self.rules.detectors
         ]
         cases = np.concatenate([part.view((np.void, CASE.itemsize)) for part in parts]).view(CASE)
+        if len(self.rules.directions) == 1:
+            cases = take(cases, self.rules.watched[cases["channel"]])
         return take(cases, np.argsort(cases["row"], kind="stable"))
 
     def _report(self, block: Block) -> Iterator[Record]:

@@ -29,6 +29,20 @@ _ROLES: dict[str, dict[str, Any]] = {
     "count": {"metavar": "COL", "help": "How many events a row stands for."},
     "mark": {"metavar": "COL", "help": "The size of an event, such as a magnitude."},
 }
+_MEASURES: dict[str, dict[str, Any]] = {
+    "exposure": {"metavar": "COL", "help": "What --count is out of. Their ratio is watched."},
+    "share": {
+        "metavar": "COL=VALUE",
+        "multiple": True,
+        "help": "Watch the share of rows that match, with the operators of --where.",
+    },
+    "value": {"metavar": "COL", "help": "Watch this number, such as a latency."},
+    "aggregate": {
+        "metavar": "NAME",
+        "help": "mean, sum or max of a bin's values.  [default: mean]",
+    },
+    "counter": {"metavar": "COL", "help": "A cumulative count, which may reset or miss scrapes."},
+}
 _READING: dict[str, dict[str, Any]] = {
     "where": {
         "metavar": "COL=VALUE",
@@ -83,14 +97,16 @@ files_argument = click.argument(
 )
 
 
-def column_options(*roles: str) -> Callable[[Command], Command]:
+def column_options(*roles: str, measured: bool = False) -> Callable[[Command], Command]:
     """Add the column flags to a command, which gets them as one argument, `columns`.
 
     `roles` picks among time, key, type, count and mark; the default is all five. The flags that
     say how to read rows are always added, and with time those that say how to read stamps.
+    `measured` adds those that watch something other than a count.
     `columns` is a `tocsin_connectors.decode.Columns`.
     """
     options = {role: _ROLES[role] for role in roles or _ROLES}
+    options |= _MEASURES if measured else {}
     options |= (_STAMPS if "time" in options else {}) | _READING
 
     def decorate(command: Command) -> Command:
@@ -102,7 +118,7 @@ def column_options(*roles: str) -> Callable[[Command], Command]:
             given = {name: flags.pop(name) for name in options}
             chosen = {name: value for name, value in given.items() if value is not None}
             chosen |= {name: split_names(given.get(name)) for name in ("time", "key")}
-            chosen["where"] = conditions_in(given["where"])
+            chosen |= {name: conditions_in(given.get(name, ())) for name in ("where", "share")}
             return command(*arguments, columns=Columns(**chosen), **flags)
 
         for name, settings in reversed(options.items()):

@@ -20,7 +20,7 @@ from tocsin.cli.output import (
 )
 from tocsin.cli.reports import Report, report_option
 from tocsin.incident import Incident
-from tocsin.settings import DETECTORS, THRESHOLDS, Settings
+from tocsin.settings import DETECTORS, DIRECTIONS, THRESHOLDS, Settings
 from tocsin.units import DAY, MINUTE, SECOND, describe_span, split_names, to_datetime
 
 if TYPE_CHECKING:
@@ -48,7 +48,13 @@ _COUNTED_FROM_ZERO = 3 * 365 * DAY
 )
 @json_option
 @report_option
-@column_options()
+@column_options(measured=True)
+@click.option(
+    "--direction",
+    type=click.Choice(DIRECTIONS),
+    default=Settings.direction,
+    help="Watch only for rises, or only for drops, with the whole budget.",
+)
 @click.option(
     "--min-count",
     default=Settings.min_count,

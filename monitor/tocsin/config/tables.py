@@ -152,6 +152,11 @@ class MonitorConfig(Table, frozen=True, kw_only=True):
     mark: str | None = None
     where: dict[str, Values | dict[str, Values]] | Names = {}
     """Values by column, perhaps under operators; or conditions as for `--where`."""
+    exposure: str | None = None
+    share: dict[str, Values | dict[str, Values]] | Names = {}
+    value: str | None = None
+    aggregate: str | None = None
+    counter: str | None = None
     id: str | None = None
     timezone: str = Settings.timezone
     time_format: str | None = None
@@ -176,6 +181,7 @@ class MonitorConfig(Table, frozen=True, kw_only=True):
     new_normal: str | None = None
     max_keys: int = Settings.max_keys
     seed: int = Settings.seed
+    direction: str = Settings.direction
 
     clock: Literal["wall", "event"] = "wall"
     shards: Literal["partition"] | None = None
@@ -190,9 +196,9 @@ class MonitorConfig(Table, frozen=True, kw_only=True):
     refits: dict[str, RefitConfig] = {}
 
     def __post_init__(self) -> None:
-        self.settings(Settings.name)
+        Settings(**self._shared_with(Settings))
         self._check_reading()
-        self.columns()
+        self.settings(Settings.name)
         check_labels(self.labels)
         self._span("lateness")
         self._span("idle_after")
@@ -216,14 +222,18 @@ class MonitorConfig(Table, frozen=True, kw_only=True):
 
     def settings(self, name: str) -> Settings:
         """What the engine of the monitor with that name is told."""
-        return Settings(name=name, **self._shared_with(Settings))
+        return Settings(name=name, measure=self.columns().measure, **self._shared_with(Settings))
 
     def columns(self) -> Columns:
         """How its messages are read."""
-        where = conditions_in(_several(self.where) if isinstance(self.where, str) else self.where)
+        where, share = (
+            conditions_in(_several(each) if isinstance(each, str) else each)
+            for each in (self.where, self.share)
+        )
         covariates = (name for refit in self.refits.values() for name in refit.fields)
         fields = tuple(dict.fromkeys(covariates))
-        return Columns(**{**self._shared_with(Columns), "where": where, "fields": fields})
+        own = {"where": where, "share": share, "fields": fields, "loose_counts": True}
+        return Columns(**self._shared_with(Columns) | own)
 
     def ordering(self) -> "Ordering":
         """A new keeper of its time."""
@@ -235,7 +245,7 @@ class MonitorConfig(Table, frozen=True, kw_only=True):
     def _check_reading(self) -> None:
         if not self.time:
             raise UsageError("time is empty: name the field that holds each event's time")
-        for name in ("time", "key", "type", "count", "mark", "id"):
+        for name in ("time", "key", "type", "count", "mark", "id", "exposure", "value", "counter"):
             if "" in _several(getattr(self, name)):
                 raise UsageError(f"{name} has an empty name: fill it in, or leave it out")
         for column, values in self.where.items() if isinstance(self.where, dict) else ():

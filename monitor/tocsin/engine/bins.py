@@ -1,12 +1,13 @@
 """Where bins begin and end, and where each lies in the local calendar."""
 
 from datetime import UTC, datetime, timedelta
+from typing import Any
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from tocsin.engine import calendar
-from tocsin.units import DAY, HOUR, WEEK, to_datetime
+from tocsin.units import DAY, HOUR, MONTH, WEEK, to_datetime
 from tocsin_models.arrays import Ints
 from tocsin_models.online.records import BIN, Records
 
@@ -16,13 +17,17 @@ _MICROSECOND = timedelta(microseconds=1)
 
 
 class Bins:
-    """Numbers the bins. Those over an hour follow the local clock, so a day may last 23 hours."""
+    """Numbers the bins. Those over an hour follow the local clock, so a day may last 23 hours.
+
+    Those of whole months follow the calendar.
+    """
 
     def __init__(self, width: int, timezone: str) -> None:
         self.width = width
         self._zone = ZoneInfo(timezone)
         self._is_utc = timezone == "UTC"
-        self._on_local_clock = width > HOUR and not self._is_utc
+        self._months = 0 if width % MONTH else width // MONTH
+        self._on_local_clock = bool(self._months) or (width > HOUR and not self._is_utc)
         self._origin = _MONDAY if width % WEEK == 0 else 0
         if not self._on_local_clock:
             # Some zones lie half an hour from UTC. Any date would do: it must only never change.
@@ -30,7 +35,7 @@ class Bins:
 
     def start(self, index: int) -> int:
         """The instant at which that bin begins."""
-        start = self._origin + index * self.width
+        start = int(self._wall_clock(index))
         if not self._on_local_clock:
             return start
         wall = to_datetime(min(max(start, _EARLIEST), _LATEST)).replace(tzinfo=self._zone)
@@ -48,7 +53,7 @@ class Bins:
 
     def spans(self, first: int, stop: int) -> Records:
         """The records of those bins."""
-        local = edges = self._origin + np.arange(first, stop + 1) * self.width
+        local = edges = self._wall_clock(np.arange(first, stop + 1))
         if self._on_local_clock:
             edges = np.array([self.start(index) for index in range(first, stop + 1)])
         elif not self._is_utc:
@@ -64,6 +69,12 @@ class Bins:
             changes = [calendar.latest_clock_change(self._zone.key, day) for day in days.tolist()]
             spans["clock_change"], spans["change_day"] = np.array(changes)[places].T
         return spans
+
+    def _wall_clock(self, indices: Any) -> Any:
+        """Where bins begin on the clock that they follow."""
+        if not self._months:
+            return self._origin + indices * self.width
+        return np.asarray(indices * self._months).astype("M8[M]").astype("M8[us]").astype(np.int64)
 
     def _offset(self, instant: int) -> int:
         moment = to_datetime(min(max(instant, _EARLIEST), _LATEST))

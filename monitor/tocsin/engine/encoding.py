@@ -33,17 +33,19 @@ class Encoder:
         """Bin i has the rows from bounds[i] to bounds[i + 1]."""
         bins, refused = len(bounds) - 1, 0
         if run is None:
-            return Encoded(_events(None, None, None, None, None), bins, refused)
+            return Encoded(_events(*[None] * len(Events._fields)), bins, refused)
         slots, types = np.zeros(len(run), np.int32), None
         if run.key:
             slots, bins, refused = self._find_slots(run, bounds)
         if refused or bins < len(bounds) - 1:
             kept = np.flatnonzero(slots[: bounds[bins]])
             run, slots, bounds = run.take(kept), slots[kept], np.searchsorted(kept, bounds)
-        if run.type is not None:
+        if run.type is not None and run.value is None:
             self._watch.attribution.expect_types()
             types = self._types.number(run.type, bounds)
-        return Encoded(_events(run.time, slots, run.count, types, run.mark), bins, refused)
+        amounts = run.count if run.value is None else run.value
+        events = _events(run.time, slots, amounts, types, run.mark, run.exposure)
+        return Encoded(events, bins, refused)
 
     def _find_slots(self, run: EventBatch, bounds: Ints) -> tuple[Slots, int, int]:
         """Each row's slot, or 0; the bins that may close before an eviction; and keys refused."""
@@ -72,7 +74,7 @@ class Encoder:
 
 def _events(*columns: NDArray[Any] | None) -> Events:
     """Always the same types, read-only as some arrive, so that one compiled loop serves all."""
-    kinds = np.int64, np.int32, np.int64, np.int64, np.float64
+    kinds = np.int64, np.int32, np.float64, np.int64, np.float64, np.float64
     arrays = [
         np.require(() if column is None else column, kind, ["C", "A"]).view()
         for column, kind in zip(columns, kinds, strict=True)

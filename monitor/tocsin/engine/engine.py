@@ -5,8 +5,9 @@ from typing import Literal
 
 import numpy as np
 
-from tocsin.engine import eviction, feedback, packing, tallies, traces, views
+from tocsin.engine import eviction, feedback, measures, packing, tallies, traces, views
 from tocsin.engine.bins import Bins
+from tocsin.engine.counters import Counters
 from tocsin.engine.directory import KeyDirectory, TypeDirectory
 from tocsin.engine.encoding import Encoder
 from tocsin.engine.explain import Narrator
@@ -18,11 +19,12 @@ from tocsin.units import format_span, to_datetime
 from tocsin_connectors.batch import EventBatch
 from tocsin_models.arrays import Bools
 from tocsin_models.online import incidents
-from tocsin_models.online.records import TOTAL, Record, Records, Rules
-from tocsin_models.online.watch import Watch
+from tocsin_models.online.records import DOWN, TOTAL, UP, Record, Records, Rules
+from tocsin_models.online.watch import Block, Watch
 
 _FORMAT = 2
 _BINS_AT_ONCE = 16_384
+_COUNTERS_A_KEY = 8  # on average, beyond which those longest silent are forgotten
 _ROWS_AT_ONCE = 262_144
 _BINS_OF_CONTEXT, _LONGEST_TRACE = 72, 4096
 _RESOLUTIONS = {
@@ -50,11 +52,13 @@ class Engine:
         is `tallied`, its total raises no incident, and is handed out by `take_tallies` instead.
         """
         self._budget_share, self._tallied = budget_share, tallied
-        self._tallies: list[tuple[int, float | None]] = []
+        self._tallies: list[tallies.Tally] = []
+        notes = packing.unpack_json(_saved["notes"]) if _saved else {}
+        if notes.get("shape", {}).get("bin") == "365d" and settings.bin == "1y":
+            settings = replace(settings, bin="365d")  # what 1y meant when that was saved
         self.settings, self._traced = settings, traced
         self._bins = Bins(settings.bin_width, settings.timezone)
         self._pending = Pending()
-        notes = packing.unpack_json(_saved["notes"]) if _saved else {}
         if _saved:
             _require_fit(notes, self._shape())
         self._first_bin: int | None = notes.get("first_bin")
@@ -69,7 +73,7 @@ class Engine:
         if traced:
             self._watch.readings.keep_journal()
         if tallied:
-            self._watch.observers.append(lambda block: self._tallies.extend(tallies.tallies(block)))
+            self._watch.observers.append(self._note_tallies)
         columns = range(len(settings.key))
         self._keys = KeyDirectory(
             [
@@ -79,6 +83,8 @@ class Engine:
             self._watch.series.series["hash"],
             self._watch.series.keys_in_use(),
         )
+        counters = (_saved or {}).get("counters")
+        self._counters = Counters(settings.bin_width, _COUNTERS_A_KEY * settings.max_keys, counters)
         self._types = TypeDirectory(notes.get("types", []))
         self._encoder = Encoder(self._watch, self._keys, self._types, settings.max_keys)
         self._narrator = Narrator(settings, self._bins, self._watch, self._keys, self._types)
@@ -105,6 +111,8 @@ class Engine:
             "open": [(slot, incident.to_dict()) for slot, incident in self._open.items()],
         }
         arrays = {"notes": packing.pack_json(notes), **self._watch.arrays()}
+        if len(self._counters.records):
+            arrays["counters"] = self._counters.records
         for position, names in enumerate(self._keys.names):
             arrays |= packing.pack_texts(f"key{position}", names)
         if self._pending.batches:
@@ -165,10 +173,11 @@ class Engine:
             self._watch.incidents.dismiss(slot, self._watch.now)
             del self._open[slot]
 
-    def take_tallies(self) -> list[tuple[int, float | None]]:
+    def take_tallies(self) -> list[tallies.Tally]:
         """The start and total of each bin closed since the last call, unless that total is 0.
 
         A key with an incident of its own counts as usual. A bin that was not observed has None.
+        Where there is an exposure, it follows the total.
         """
         taken, self._tallies = self._tallies, []
         return taken
@@ -208,6 +217,9 @@ class Engine:
         order = np.lexsort((-self._watch.forecast.series["mean_rate"][slots], ~exact))[:most]
         return [self._narrator.key(slot) for slot in slots[order].tolist()]
 
+    def _note_tallies(self, block: Block) -> None:
+        self._tallies += tallies.tallies(block, self._watch)
+
     def _slot_of(self, key: dict[str, str]) -> int | None:
         slot = self._keys.slot_of([key[name] for name in self.settings.key]) if key else TOTAL
         return slot if self._first_bin is not None and (slot != TOTAL or not key) else None
@@ -216,7 +228,8 @@ class Engine:
         """The settings that saved state depends on."""
         settings = self.settings
         bin = format_span(settings.bin_width)
-        return {"bin": bin, "key": list(settings.key), "timezone": settings.timezone}
+        shape = {"bin": bin, "key": list(settings.key), "timezone": settings.timezone}
+        return {**shape, "measure": settings.measure} if settings.measure != "count" else {**shape}
 
     def _rules(self) -> Rules:
         settings = self.settings
@@ -225,11 +238,13 @@ class Engine:
             keyed=bool(settings.key),
             budget_bins=settings.budget_span / settings.bin_width / self._budget_share,
             horizon=settings.new_normal_bins,
-            detectors=settings.detectors,
+            detectors=settings.detectors_in_use,
             paper_alpha=settings.alpha if settings.thresholds == "paper" else None,
             min_count=settings.min_count,
             min_ratio=settings.min_ratio,
             seed=settings.seed,
+            directions={"up": (UP,), "down": (DOWN,), "both": (UP, DOWN)}[settings.direction],
+            measure=measures.KINDS[settings.measure],
         )
 
     def _next_bin(self) -> int:
@@ -250,8 +265,10 @@ class Engine:
             batch = self._pending.take_before(spans["end"][-1])
             if not observed:
                 spans["length"], batch = 0, None
-            if batch is not None and batch.count is not None and not batch.count.all():
-                batch = batch.take(batch.count > 0)
+            batch = batch and measures.telling(batch, self.settings)
+            # The total of a sharded monitor is given counts, which its parts have worked out.
+            if batch and self.settings.measure == "counter" and batch.value is not None:
+                batch = self._counters.counts(batch)
             self._close_spans(spans, batch, changes)
         return changes
 
@@ -324,7 +341,8 @@ def _require_fit(notes: dict[str, object], shape: dict[str, object]) -> None:
         raise UsageError("the saved state was written by a newer Tocsin: upgrade to open it")
     saved = notes["shape"]
     assert isinstance(saved, dict)
-    for name, value in shape.items():
+    saved = {"measure": "count"} | saved
+    for name, value in ({"measure": "count"} | shape).items():
         if saved[name] != value:
             raise UsageError(
                 f"{name} is {value!r}, but the saved state was learned with {saved[name]!r}"

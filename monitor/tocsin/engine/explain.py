@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from tocsin.engine import measures
 from tocsin.engine.bins import Bins
 from tocsin.engine.directory import KeyDirectory, TypeDirectory
 from tocsin.incident import Incident
-from tocsin.settings import Settings
+from tocsin.settings import VALUES, Settings
 from tocsin.units import DAY, describe_span, from_datetime, to_datetime
 from tocsin_models.arrays import Floats
 from tocsin_models.online.attribution import RECENT, USUAL
@@ -21,6 +22,7 @@ from tocsin_models.online.records import CHANNELS, DOWN, TOTAL, UP, Record
 from tocsin_models.online.watch import Watch
 
 _LISTED = 5
+_OUT_OF = ("exposure", "share")
 _LONGEST_CHANCE_DAYS = 365_000.0
 _LAST_INSTANT = 2_932_897 * DAY - 1  # the end of the year 9999
 
@@ -62,6 +64,7 @@ class Narrator:
             observed=0,
             expected=0.0,
             summary="",
+            aggregate=self._settings.measure if self._settings.measure in VALUES else None,
         )
         return self.explained(incident, slot, state)
 
@@ -108,8 +111,8 @@ class Narrator:
             detectors=tuple(sorted(agreeing)),
             rank=int(state["larger"]) + 1 or None,
             watched_days=_rounded(float(state["watched"]) * width / DAY) or None,
-            observed=round(state["observed"]),
-            expected=_rounded(state["expected"]),
+            **self._figures(state["observed"], state["expected"], state["exposure"]),
+            exposure=_rounded(state["exposure"]) if settings.measure in _OUT_OF else None,
             severity="critical" if state["critical"] else "warning",
             chance_once_in_days=(
                 None
@@ -117,7 +120,23 @@ class Narrator:
                 else _rounded(min(chance, _LONGEST_CHANCE_DAYS))
             ),
         )
-        return replace(incident, summary=_summary(incident, bins * width))
+        return replace(incident, summary=_summary(incident, settings.measure, bins * width))
+
+    def _figures(self, observed: float, expected: float, exposure: float = 1) -> dict[str, Any]:
+        """Counts, or values in their own unit."""
+        if self._settings.measure not in VALUES:
+            return {"observed": round(float(observed)), "expected": _rounded(expected)}
+        unit = self._watch.series.unit * (exposure or 1)
+        pairs = ("observed", observed), ("expected", expected)
+        return {name: measures.significant(value / unit) for name, value in pairs}
+
+    def _largest(self, observed: Floats, expected: Floats, sign: int) -> dict[int, dict[str, Any]]:
+        surplus = sign * (observed - expected)
+        return {
+            index: self._figures(observed[index], expected[index])
+            for index in np.argsort(-surplus, kind="stable")[:_LISTED].tolist()
+            if surplus[index] >= 1
+        }
 
     def _top_types(self, slot: int, sign: int) -> list[dict[str, Any]]:
         attribution = self._watch.attribution
@@ -130,43 +149,30 @@ class Narrator:
         expected = usual / max(usual.sum(), 1) * attribution.series["recent_expected"][slot]
         return [
             {"type": self._types.name(number), **figures}
-            for number, figures in _largest(counts[RECENT], expected, sign)
+            for number, figures in self._largest(counts[RECENT], expected, sign).items()
         ]
 
     def _top_keys(self, sign: int) -> list[dict[str, Any]]:
         keys = self._watch.attribution.series
         slots = np.flatnonzero(keys["part_spell"] == self._watch.attribution.shared["spell"])
         slots = slots[slots != TOTAL]
-        parts = _largest(keys["part_observed"][slots], keys["part_expected"][slots], sign)
-        return [{"key": self.key(slots[index]), **figures} for index, figures in parts]
-
-
-def _largest(observed: Floats, expected: Floats, sign: int) -> list[tuple[int, dict[str, Any]]]:
-    surplus = sign * (observed - expected)
-    return [
-        (index, {"observed": round(float(observed[index])), "expected": _rounded(expected[index])})
-        for index in np.argsort(-surplus, kind="stable")[:_LISTED].tolist()
-        if surplus[index] >= 1
-    ]
+        parts = self._largest(keys["part_observed"][slots], keys["part_expected"][slots], sign)
+        return [{"key": self.key(slots[index]), **figures} for index, figures in parts.items()]
 
 
 def _rounded(value: float) -> float:
     return round(float(value), 1) if value >= 1 else float(f"{value:.2g}")
 
 
-def _summary(incident: Incident, span: float) -> str:
-    observed, expected = incident.observed, incident.expected
-    events = {0: "no events", 1: "1 event"}.get(observed, f"{observed:,} events")
-    usual = f"{expected:,.0f}" if expected >= 2 else f"{expected:g}"
-    summary = (
-        f"{events} in {describe_span(span)} where {usual} {'is' if usual == '1' else 'are'} usual"
-    )
+def _summary(incident: Incident, measure: str, span: float) -> str:
+    figures = incident.observed, incident.expected, incident.exposure or 0
+    summary = measures.comparison(measure, *figures, describe_span(span))
     if incident.top_keys:
         columns = "/".join(incident.top_keys[0]["key"])
         *others, last = ("/".join(part["key"].values()) for part in incident.top_keys[:3])
         names = f"{', '.join(others)} and {last}" if others else last
         summary += f", over all keys; led by {columns} {names}"
-    if incident.types and incident.types[0]["observed"] > observed / 2:
+    if incident.types and incident.types[0]["observed"] > incident.observed / 2:
         name = incident.types[0]["type"]
         summary += f"; mostly {name}" if name[:1].isalpha() else f"; mostly type {name}"
     if incident.branching:

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from tocsin_connectors.batch import EventBatch
+from tocsin_connectors.batch import NUMBERS, EventBatch
 
 Arrays = dict[str, NDArray[Any]]
 
@@ -45,8 +45,8 @@ def unpack_texts(name: str, arrays: Arrays) -> pa.Array:
 
 def pack_batch(batch: EventBatch) -> Arrays:
     """The columns that the engine uses."""
-    numbers = {"time": batch.time, "count": batch.count, "mark": batch.mark}
-    arrays = {f"pending.{name}": column for name, column in numbers.items() if column is not None}
+    numbers = {"time": batch.time, **batch.numbers}
+    arrays = {f"pending.{name}": column for name, column in numbers.items()}
     for position, column in enumerate(batch.key):
         arrays |= pack_texts(f"pending.key{position}", column)
     return arrays if batch.type is None else arrays | pack_texts("pending.type", batch.type)
@@ -56,12 +56,14 @@ def unpack_batch(arrays: Arrays, key_columns: int) -> EventBatch | None:
     """The inverse of `pack_batch`, or None if these arrays hold no batch."""
     if "pending.time" not in arrays:
         return None
+    numbers: dict[str, Any] = {
+        name: arrays[f"pending.{name}"].copy() for name in NUMBERS if f"pending.{name}" in arrays
+    }
     return EventBatch(
         time=arrays["pending.time"].copy(),
         key=tuple(
             unpack_texts(f"pending.key{position}", arrays) for position in range(key_columns)
         ),
         type=unpack_texts("pending.type", arrays) if "pending.type.utf8" in arrays else None,
-        count=arrays["pending.count"].copy() if "pending.count" in arrays else None,
-        mark=arrays["pending.mark"].copy() if "pending.mark" in arrays else None,
+        **numbers,
     )

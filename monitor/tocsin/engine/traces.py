@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from tocsin.engine.bins import Bins
+from tocsin.engine.measures import significant
 from tocsin_models.arrays import Floats
 from tocsin_models.online.readings import DETECTOR_NAMES
-from tocsin_models.online.records import REASONS
+from tocsin_models.online.records import COUNT, MEAN, REASONS, TINY
 from tocsin_models.online.watch import Watch
 
 Trace = dict[str, Any]
@@ -17,7 +18,7 @@ Trace = dict[str, Any]
 (variance over mean), `intensity` (events a bin, at the bin's end), `reason` (why a high score did
 not fire), and `evidence`, which has a list for each detector of its score as a share of its
 threshold. `expected` and `spread` are never None: where they were not recorded, they come from the
-forecast as it now stands.
+forecast as it now stands. `measure` is there, as "value", if these are values and not counts.
 """
 
 
@@ -32,14 +33,24 @@ def trace(watch: Watch, bins: Bins, origin: int, slot: int, count: int) -> Trace
     reasons = np.zeros(len(spans), np.int8)
     entries = watch.readings.journal(identity["hash"], first, stop)
     rows = entries["bin"] - first
-    observed[max(identity["last_event"] + 1 - first, 0) :] = 0
+    measure, exposure = watch.rules.measure, np.ones(len(spans))
+    if measure == COUNT:
+        observed[max(identity["last_event"] + 1 - first, 0) :] = 0
+    else:
+        exposure[:] = watch.readings.series[slot]["exposure"] or 1
+        expected *= exposure / np.maximum(spans["length"], TINY)
+    exposure[rows] = entries["exposure"]
     observed[rows], expected[rows] = entries["count"], entries["expected"]
     for row, entry in zip(rows[entries["bins"] > 1.5], entries[entries["bins"] > 1.5], strict=True):
         gap = slice(max(row + 1 - round(entry["bins"]), 0), row + 1)
         observed[gap], expected[gap] = 0, entry["expected"] / entry["bins"]
     spread[rows], intensity[rows] = entries["dispersion"], entries["intensity"]
     evidence[rows], reasons[rows] = entries["strength"], entries["reason"]
+    if measure >= MEAN:
+        for column in (observed, expected, spread, intensity):
+            column /= watch.series.unit * exposure
     return {
+        **({"measure": "value"} if measure >= MEAN else {}),
         "start": [*spans["start"].tolist(), bins.start(origin + stop)],
         "observed": _listed(observed),
         "expected": _listed(expected),
@@ -55,4 +66,6 @@ def trace(watch: Watch, bins: Bins, origin: int, slot: int, count: int) -> Trace
 
 
 def _listed(values: Floats) -> list[float | None]:
-    return [None if value != value else value for value in np.round(values, 4).tolist()]
+    small = np.nanmax(values, initial=0) < 1
+    rounded = map(significant, values) if small else np.round(values, 4).tolist()
+    return [None if value != value else value for value in rounded]

@@ -7,7 +7,7 @@ import numpy as np
 
 from tocsin.units import SECOND
 from tocsin_models.online.readings import DETECTOR_NAMES
-from tocsin_models.online.records import NEVER, RATE_DOWN, REASONS, TOTAL, take
+from tocsin_models.online.records import COUNT, MEAN, NEVER, RATE_DOWN, REASONS, TOTAL, take
 from tocsin_models.online.watch import Watch
 
 
@@ -58,7 +58,9 @@ def notable(watch: Watch, most: int, key_of: Callable[[int], dict[str, str]]) ->
     if not watch.series.series["active_bins"][TOTAL] or most < 1:
         return []
     is_open = watch.incidents.series["open"]
-    slots = np.union1d(np.flatnonzero((watch.forecast.due < NEVER) | is_open), [TOTAL])
+    measure, forecast = watch.rules.measure, watch.forecast
+    watched = forecast.due < NEVER if measure == COUNT else forecast.series["active_bins"] > 0
+    slots = np.union1d(np.flatnonzero(watched | is_open), [TOTAL])
     readings = take(watch.readings.series, slots)
     rank = np.minimum(readings["strength"].max(axis=1), 1e6) + 2e6 * is_open[slots]
     rank[slots == TOTAL] = np.inf
@@ -67,6 +69,9 @@ def notable(watch: Watch, most: int, key_of: Callable[[int], dict[str, str]]) ->
     expected = readings["expected"].astype(np.float64)
     intensity = watch.hawkes.intensity(slots, expected, watch.now - 1.0 - readings["bin"])
     per_second = SECOND / watch.rules.bin_width
+    if measure >= MEAN:
+        expected = intensity = expected / watch.series.unit / np.maximum(readings["exposure"], 1)
+        per_second = 1.0  # A value is no rate.
     return [
         KeyView(
             key=key_of(slot),

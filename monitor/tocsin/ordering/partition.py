@@ -8,7 +8,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from tocsin.ordering.strays import FOREVER, NEVER
-from tocsin_connectors.batch import EventBatch
+from tocsin_connectors.batch import NUMBERS, EventBatch
 
 
 @dataclass
@@ -79,6 +79,19 @@ class Partition:
         )
 
 
+def _listed(numbers: Any) -> list[Any] | None:
+    """Floats go as text, because JSON has no NaN."""
+    if numbers is None:
+        return None
+    return [repr(each) if isinstance(each, float) else each for each in numbers.tolist()]
+
+
+def _unlisted(numbers: list[Any] | None) -> Any:
+    if numbers is None:
+        return None
+    return np.array(numbers, np.float64 if numbers and isinstance(numbers[0], str) else np.int64)
+
+
 def _to_columns(rows: EventBatch) -> dict[str, Any]:
     def text(column: pa.Array) -> Any:
         return column.cast(pa.string()).to_pylist()
@@ -87,9 +100,7 @@ def _to_columns(rows: EventBatch) -> dict[str, Any]:
         "time": rows.time.tolist(),
         "key": [text(column) for column in rows.key],
         "type": None if rows.type is None else text(rows.type),
-        "count": None if rows.count is None else rows.count.tolist(),
-        # As text, because JSON has no NaN.
-        "mark": None if rows.mark is None else [repr(mark) for mark in rows.mark.tolist()],
+        **{name: _listed(rows.numbers.get(name)) for name in NUMBERS},
         "fields": {name: text(column) for name, column in rows.fields.items()},
     }
 
@@ -102,7 +113,6 @@ def _from_columns(columns: dict[str, Any]) -> EventBatch:
         time=np.array(columns["time"], np.int64),
         key=tuple(map(text, columns["key"])),
         type=None if columns["type"] is None else text(columns["type"]),
-        count=None if columns["count"] is None else np.array(columns["count"], np.int64),
-        mark=None if columns["mark"] is None else np.array(columns["mark"], np.float64),
+        **{name: _unlisted(columns.get(name)) for name in NUMBERS},
         fields={name: text(values) for name, values in columns["fields"].items()},
     )

@@ -26,7 +26,7 @@ class Window:
         pieces = []
         for batch in material.history(material.start, self.end):
             if batch.count is not None:
-                batch = batch.take(np.repeat(np.arange(len(batch)), batch.count))
+                batch = batch.take(np.repeat(np.arange(len(batch)), _whole(batch.count)))
             if len(batch):
                 kinds = [types.add((batch.type,))] if typed and batch.type is not None else []
                 pieces.append((batch.time, keys.add(batch.key), *kinds))
@@ -106,3 +106,8 @@ def _commonest(types: _Names, hashes: list[Hashes], rows: int) -> tuple[list[Any
     numbers = np.full(len(names), MAX_TYPES - 1)
     numbers[kept] = np.arange(len(kept))
     return [*(names[place] for place in kept), OTHER_TYPES], numbers[places]
+
+
+def _whole(counts: Floats) -> Ints:
+    """A model needs whole events. A count that is not known gives none."""
+    return np.rint(np.nan_to_num(counts)).astype(np.int64)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tocsin.errors import UsageError
-from tocsin.units import DAY, HOUR, MINUTE, SECOND, WEEK, describe_span, format_span
+from tocsin.units import DAY, HOUR, MINUTE, MONTH, SECOND, WEEK, describe_span, format_span
 from tocsin_models.arrays import Ints
 
 MAX_BINS = 50_000_000
@@ -124,6 +124,8 @@ def _grid(gaps: Ints) -> tuple[int, bool]:
 
 def default_bin(extent: Extent, counted: bool) -> str:
     """The step of counted rows; else a round span that holds about one row or more."""
+    if counted and (months := _months_apart(extent)):
+        return f"{months}mo"
     if counted and extent.resolution >= SECOND and (extent.regular or extent.resolution >= MINUTE):
         return format_span(min(extent.resolution, 366 * DAY))
     wanted = max(extent.span // extent.rows, min(extent.span // _MOST_SHORT_BINS, HOUR))
@@ -133,6 +135,13 @@ def default_bin(extent: Extent, counted: bool) -> str:
         on_grid = [at for at in _BINS if at >= width and at % extent.resolution == 0]
         width = on_grid[0] if on_grid and not extent.regular else max(width, extent.resolution)
     return format_span(min(max(width, extent.span // MAX_BINS + 1), 366 * DAY))
+
+
+def _months_apart(extent: Extent) -> int:
+    """The step of rows that come every so many months, or 0."""
+    months = round(extent.resolution / MONTH)
+    near = abs(extent.resolution - months * MONTH) <= 2 * DAY
+    return months if extent.regular and near and months <= 12 else 0
 
 
 def check_bin(width: int, extent: Extent, counted: bool, warn: Callable[[str], None]) -> None:
@@ -146,7 +155,12 @@ def check_bin(width: int, extent: Extent, counted: bool, warn: Callable[[str], N
             f"use --bin {format_span(least)} or more, or mend the first and last stamps"
         )
     step = format_span(extent.resolution)
-    if width < extent.resolution:
+    if months := _months_apart(extent) * counted:
+        if width % (months * MONTH):
+            warn(
+                f"months differ in length, so a bin may get two rows or none: use --bin {months}mo"
+            )
+    elif width < extent.resolution:
         warn(
             f"the stamps are {step} apart at the finest, so most bins of {format_span(width)} are "
             f"empty and the rest look like bursts: use --bin {step} or a multiple"
@@ -156,5 +170,3 @@ def check_bin(width: int, extent: Extent, counted: bool, warn: Callable[[str], N
             f"the stamps come in steps of {step}, so bins of {format_span(width)} hold "
             f"unequal numbers of steps: use a multiple of {step}"
         )
-    elif counted and extent.regular and 28 * DAY <= extent.resolution != 28 * DAY:
-        warn("months and years differ in length but bins do not: a bin may get two rows, or none")

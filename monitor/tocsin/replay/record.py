@@ -44,7 +44,8 @@ class Recording:
     def count(self, batch: EventBatch) -> None:
         """Add events within the extent."""
         bars = np.searchsorted(self.edges, batch.time, side="right") - 1
-        self.counts += np.bincount(bars, batch.count, len(self.counts))
+        counts = None if batch.count is None else np.nan_to_num(batch.count)
+        self.counts += np.bincount(bars, counts, len(self.counts))
 
     def keep(self, changes: Iterable[Change]) -> None:
         """Keep the latest trace of each of the rarest incidents."""

@@ -1,8 +1,10 @@
 """Reading whole files, and running their events through a new engine."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from tocsin.errors import UsageError
 from tocsin.incident import Change, Incident
@@ -19,6 +21,7 @@ from tocsin_connectors.stamps.rules import EARLIEST, LATEST
 if TYPE_CHECKING:
     from tocsin.engine import Engine
 
+_MOSTLY_RISING = 15  # rises for each fall: counts of a bin fall about as often as they rise
 _BINS_PER_STEP = 1 << 16
 
 
@@ -60,7 +63,7 @@ class Replayed:
 def make_settings(columns: Columns, choices: Mapping[str, Any]) -> Settings:
     """Settings from those of `choices` that are not None."""
     given = {name: value for name, value in choices.items() if value is not None}
-    return Settings(key=columns.key, timezone=columns.timezone, **given)
+    return Settings(key=columns.key, timezone=columns.timezone, measure=columns.measure, **given)
 
 
 def check_choices(columns: Columns, choices: Mapping[str, Any]) -> None:
@@ -83,10 +86,13 @@ def replay(
     With `record`, what a report draws is kept.
     """
     check_choices(columns, choices)
-    history, timeline = History(), Timeline()
-    for part in Reading(inputs, columns, listener).parts():
+    history, timeline, checked = History(), Timeline(), False
+    for part in Reading(inputs, replace(columns, loose_counts=True), listener).parts():
         history.add(part.decoded)
         timeline.add(part.decoded.batch.time)
+        if columns.measure == "count" and not checked and len(part.decoded.batch):
+            checked = True
+            _note_if_cumulative(part.decoded.batch, columns, listener)
     extent = timeline.extent()
     settings = _plan(columns, choices, extent, listener)
     _report_strays(extent, history.rows - extent.rows, listener)
@@ -125,7 +131,7 @@ def replay(
 def _plan(
     columns: Columns, choices: Mapping[str, Any], extent: Extent, listener: Listener
 ) -> Settings:
-    counted = columns.count is not None
+    counted = any((columns.count, columns.value, columns.counter))
     bin = choices.get("bin") or default_bin(extent, counted)
     settings = make_settings(columns, {**choices, "bin": bin})
     check_bin(settings.bin_width, extent, counted, listener.warn)
@@ -147,6 +153,20 @@ def _plan(
     if chosen:
         listener.note(f"chose {' '.join(chosen)}")
     return settings
+
+
+def _note_if_cumulative(batch: EventBatch, columns: Columns, listener: Listener) -> None:
+    if batch.count is None:
+        return
+    order = np.lexsort(
+        (batch.time, *(column.dictionary_encode().indices.to_numpy() for column in batch.key))
+    )
+    steps = np.diff(batch.count[order])[np.diff(batch.time[order]) > 0]
+    if (rises := np.count_nonzero(steps > 0)) >= _MOSTLY_RISING * (np.count_nonzero(steps < 0) + 1):
+        listener.note(
+            f"{columns.count} rises in {rises:,} of {len(steps):,} steps and hardly ever falls: "
+            "if it is a running total, give --counter in place of --count"
+        )
 
 
 def _report_strays(extent: Extent, rows: int, listener: Listener) -> None:

@@ -86,7 +86,9 @@ class Keys:
     def _complete(
         self, trace: Trace, view: MonitorView | None, key: dict[str, str], until_now: bool
     ) -> Trace:
-        if view is None or (watermark := view.committed.watermark) is None:
+        # Only plain counts can be taken from the history again: the rest need the engine's state.
+        counted = view is not None and view.config.columns().measure == "count"
+        if view is None or not counted or (watermark := view.committed.watermark) is None:
             return traces.for_charts(trace) | {"pending": False}
         observed, edges = np.array(trace["observed"], float), np.array(trace["start"])
         oldest = watermark - view.config.retention.spans().history

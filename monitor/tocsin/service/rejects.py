@@ -68,7 +68,12 @@ def as_records(rows: EventBatch, columns: Columns) -> list[dict[str, Any]]:
     """Events as JSON objects, with the user's names for their fields."""
     times = [format_instant(to_datetime(time)) for time in rows.time.tolist()]
     labels = [*zip(columns.key, rows.key, strict=True), (columns.type, rows.type)]
-    numbers = [(columns.count, rows.count), (columns.mark, rows.mark)]
+    numbers = [
+        (columns.count, rows.exposure if columns.share else rows.count),
+        (columns.mark, rows.mark),
+        (columns.exposure, rows.exposure),
+        (columns.value or columns.counter, rows.value),
+    ]
     table = {
         ",".join(columns.time): times,
         **{

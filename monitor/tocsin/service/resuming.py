@@ -17,7 +17,8 @@ STATE_VERSION = 1
 
 _MEANING = ("time", "key", "type", "count", "mark", "where", "timezone")
 _SPELLING = ("time_format", "time_unit", "date_order", "decimal", "encoding", "id")
-_IF_GIVEN = ("records", "format", "pattern", "weeks")
+_MEASURE = ("exposure", "share", "value", "counter")
+_IF_GIVEN = ("records", "format", "pattern", "weeks", *_MEASURE)
 _RESPELLED = re.compile(r"-?\d+(?:\.0+|(?:\.\d+)?[eE]\+?\d+)|\[.*\]", re.DOTALL)
 _MOST_SPELLINGS = 1000
 
@@ -52,9 +53,9 @@ def resumable(name: str, config: MonitorConfig, saved: Saved | None) -> Saved | 
     before, after = saved.state["config"], fingerprint(config)
     if before != after and not saved.state["events"]:
         return None
-    for field in ("source", *_MEANING):
-        if before[field] != after[field]:
-            old, new = (json.dumps(each[field], ensure_ascii=False) for each in (before, after))
+    for field in ("source", *_MEANING, *_MEASURE):
+        if before.get(field) != after.get(field):
+            old, new = (json.dumps(each.get(field), ensure_ascii=False) for each in (before, after))
             raise refusal(name, f"{field} was {old} and is now {new}")
     return saved
 

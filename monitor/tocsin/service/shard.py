@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from tocsin.config import MonitorConfig
 from tocsin.engine import Engine
 from tocsin.engine.memory import Memory, Recipe
+from tocsin.engine.tallies import Tally
 from tocsin.errors import UsageError
 from tocsin.incident import Change, Incident
 from tocsin.ordering import Admission, Ordering, Verdict
@@ -37,7 +38,7 @@ class Unsaved:
     history: list[EventBatch] = field(default_factory=list)
     rejects: list[Reject] = field(default_factory=list)
     gaps: list[str] = field(default_factory=list)
-    tallies: list[tuple[int, float | None]] = field(default_factory=list)
+    tallies: list[Tally] = field(default_factory=list)
     reports: list[Report] = field(default_factory=list)
     adopted: bool = False
     rows: int = 0

@@ -17,6 +17,7 @@ from tocsin.service.sources import Read
 from tocsin.shards.reports import Progress
 from tocsin_connectors.batch import EventBatch
 from tocsin_connectors.store import Saved, Store, StoreError
+from tocsin_connectors.store.sharing import Tally
 from tocsin_models.online.rarity import TOTAL_SHARE
 
 _WAIT_SECONDS = 0.1
@@ -65,6 +66,9 @@ class TallySource:
         except StoreError as error:
             time.sleep(_WAIT_SECONDS)
             return Read(problem=str(error))
+        if any(tally.shard < 0 for tally in tallies):
+            read.sums = _with_exposures(tallies)
+            tallies = []
         sums = {}
         for start, parts in groupby(tallies, key=lambda tally: tally.start):
             events = [part.events for part in parts]
@@ -72,8 +76,9 @@ class TallySource:
                 read.steps += [Step(start, True), Step(start + 1, False)]
             else:
                 sums[start] = round(sum(filter(None, events)))
-        starts, counts = (np.fromiter(each, np.int64) for each in (sums, sums.values()))
-        read.sums = EventBatch(starts, count=counts)
+        if sums:
+            starts, counts = (np.fromiter(each, np.int64) for each in (sums, sums.values()))
+            read.sums = EventBatch(starts, count=counts)
         read.steps.append(Step(self._until, True))
         return read if self._until == progress.watermark else replace(read, all_caught_up_at=None)
 
@@ -88,6 +93,19 @@ class TallySource:
 
     def close(self) -> None:
         """The store is not this source's to close."""
+
+
+def _with_exposures(tallies: list[Tally]) -> EventBatch:
+    """A row for each bin of each partition."""
+    figures = {(tally.start, tally.shard): tally.events for tally in tallies}
+    starts, shards = zip(*(place for place in figures if place[1] > 0), strict=True)
+    counts, exposures = (
+        np.array(
+            [figures[start, sign * shard] for start, shard in zip(starts, shards, strict=True)]
+        )
+        for sign in (1, -1)
+    )
+    return EventBatch(np.array(starts, np.int64), count=counts, exposure=exposures)
 
 
 class _Told(Ordering):

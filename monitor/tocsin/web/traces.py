@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.special import nbdtrik
+from scipy.special import gammaincinv, nbdtrik
 
 from tocsin.units import SECOND
 from tocsin_models.arrays import Floats
@@ -34,6 +34,7 @@ def merged(traces: Sequence[Trace]) -> Trace:
         edges.append(trace["start"][row])
     rows = [bins[end] for end in edges[-2::-1]]
     return {
+        **_measure_of(newest),
         "start": edges[::-1],
         **{name: [trace[name][row] for trace, row in rows] for name in _LISTS},
         "reason": [trace["reason"][row] if "reason" in trace else None for trace, row in rows],
@@ -45,6 +46,10 @@ def merged(traces: Sequence[Trace]) -> Trace:
             for name in newest["evidence"]
         },
     }
+
+
+def _measure_of(trace: Trace) -> Trace:
+    return {"measure": trace["measure"]} if "measure" in trace else {}
 
 
 def _recorded(trace: Trace, row: int) -> int:
@@ -61,8 +66,15 @@ def usual_range(expected: Floats, spread: Floats) -> tuple[Floats, Floats]:
 
 def for_charts(trace: Trace) -> Trace:
     """The documented form: edges in seconds since 1970, and the usual range for the spread."""
-    low, high = usual_range(np.array(trace["expected"], float), np.array(trace["spread"], float))
+    expected, spread = np.array(trace["expected"], float), np.array(trace["spread"], float)
+    if "measure" in trace:
+        # The gamma law is what the negative binomial becomes where nothing is whole.
+        shape, tails = expected / np.maximum(spread, 1e-300), (_TAIL, 1 - _TAIL)
+        low, high = (gammaincinv(shape, tail) * spread for tail in tails)
+    else:
+        low, high = usual_range(expected, spread)
     return {
+        **_measure_of(trace),
         "edges": [_short(edge / SECOND, 16) for edge in trace["start"]],
         "observed": [_short(count, 16) for count in trace["observed"]],
         "expected": [_short(value) for value in trace["expected"]],

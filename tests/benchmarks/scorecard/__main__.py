@@ -16,6 +16,7 @@ from tests.benchmarks.scorecard import (
     chicago,
     cohorts,
     held_out,
+    measures,
     nab,
     null,
     operations,
@@ -34,6 +35,7 @@ SIMULATED = {
     "peers": peers,
     "aftershocks": aftershocks,
     "cohorts": cohorts,
+    "measures": measures,
 }
 REAL = {
     "operations": operations,

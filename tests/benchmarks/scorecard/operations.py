@@ -108,8 +108,8 @@ def bank(run):
 
 
 @cache
-def cloud_series():
-    """By name, for each series of whole numbers: times, counts and labelled windows."""
+def cloud_series(whole=True):
+    """By name, for each series of whole numbers or not: times, counts and labelled windows."""
     series = {}
     for path in sorted((DATA / "cloud").glob("*.csv")):
         rows = pd.read_csv(path)
@@ -118,7 +118,7 @@ def cloud_series():
             .drop_duplicates("time")
             .sort_values("time")
         )
-        if (rows["Value"].dropna() % 1 == 0).all():
+        if (rows["Value"].dropna() % 1 == 0).all() == whole:
             times = rows["time"].to_numpy()
             step = int(np.median(np.diff(times)))
             marked = times[rows["Label"] == 1]
@@ -130,7 +130,7 @@ def cloud_series():
 
 def tally(name, alarms):
     """Windows found and missed, and false alarms. An alarm is the start of the bin that fired."""
-    times, _, step, windows = cloud_series()[name]
+    times, _, step, windows = cloud_series().get(name) or cloud_series(whole=False)[name]
     first = times[min(int(0.15 * len(times)), 750)]
     alarms = [each for each in alarms if each >= first]
     hits = [{each for each in alarms if a - step <= each <= b + 3 * step} for a, b in windows]

@@ -36,7 +36,10 @@ _GATES = (np.float32(3.0), np.float32(2.5))
 
 
 _WINDOWS = layout(
-    [(name, "f4", (_LANES,)) for name in ("sum", "change", "expected", "variance", "bins", "peak")]
+    [
+        (name, "f4", (_LANES,))
+        for name in ("sum", "change", "expected", "variance", "bins", "peak", "exposure")
+    ]
 )
 # The compiler moves all lanes on at once only if all that they read and write lies in one record.
 _WORK = layout(
@@ -87,6 +90,7 @@ def _extend(work: Record, row: Record, longest: float) -> bool:
     over, under = np.float32(row.count - row.high), np.float32(row.low - row.count)
     # A change of this share of the rate would be one standard deviation of one bin, squared.
     unit = np.float32(1 / max(row.mean_rate, row.expected / row.bins / 4))
+    skipped, exposure = row.skipped, row.exposure
     first, second, third, fourth, fifth, sixth = row.dispersion
     rises, drops = not row.restarted, row.may_drop and not row.restarted
     for lane in range(_LANES):
@@ -108,7 +112,9 @@ def _extend(work: Record, row: Record, longest: float) -> bool:
         state.change[lane] = summed = kept * (state.change[lane] + change)
         state.expected[lane] = kept * (state.expected[lane] + expected)
         state.variance[lane] = variance = kept * (state.variance[lane] + expected * dispersion)
-        state.bins[lane] = kept * (state.bins[lane] + bins)
+        passed = bins + skipped if state.bins[lane] > 0 else bins
+        state.bins[lane] = kept * (state.bins[lane] + passed)
+        state.exposure[lane] = kept * (state.exposure[lane] + exposure)
         state.peak[lane] = peak = kept * state.peak[lane]
         stands = (gain > 0) & (summed * summed > (_GATES[UP] if up else _GATES[DOWN]) * variance)
         work.standing[lane] = standing = _ONE if stands | (peak >= np.float32(_OVER)) else _ZERO
@@ -174,6 +180,7 @@ def _weigh(
                 row.count,
                 row.high,
             )
+            exposure = row.exposure
             for place in range(-1, WINDOWS):
                 lane = direction * WINDOWS + place
                 if place < 0 or work.standing[lane]:
@@ -181,7 +188,10 @@ def _weigh(
                         _bin_case(row, direction) if place < 0 else _window_case(state, row, lane)
                     )
                     score = _for_length(case[0], row.bin + 1 - case[1], hour)
-                    best = (score, case[1], case[2], case[3]) if score > best[0] else best
+                    if score > best[0]:
+                        best = (score, case[1], case[2], case[3])
+                        exposure = row.exposure if place < 0 else state.exposure[lane]
             if best[0] >= SCORE_FLOOR:
                 made = tails.offer(cases, made, index, direction, best)
+                cases[made - 1].exposure = exposure
     return made

@@ -64,6 +64,6 @@ def offer(
 ) -> int:
     """Add a case: its score, onset, observed and expected. Returns how many there now are."""
     case = cases[made]
-    case.row, case.channel = row, channel
+    case.row, case.channel, case.exposure = row, channel, 0.0
     case.score, case.onset, case.observed, case.expected = figures
     return made + 1

@@ -130,10 +130,13 @@ def take_up_shift(state: Record, horizon: float) -> bool:
 
 
 @piece
-def note_highest(state: Record, row: Record, horizon: float) -> None:
-    """Give the row the highest count before the run of bins that it is part of."""
-    row.highest, rising = state.highest, state.rising
-    rising[0], rising[1] = max(rising[0], row.count), rising[1] + 1
-    if row.count <= state.highest or rising[1] >= _DRIFT_BINS:
+def note_highest(state: Record, row: Record, horizon: float, load: float) -> None:
+    """Give the row the highest count before the run of bins that it is part of.
+
+    Counts are compared at the row's `load`, which is its exposure over the usual one.
+    """
+    row.highest, rising, count = state.highest * load, state.rising, row.count / load
+    rising[0], rising[1] = max(rising[0], count), rising[1] + 1
+    if count <= state.highest or rising[1] >= _DRIFT_BINS:
         state.highest = max(state.highest / (1 + row.bins / (_HIGHEST_MEMORY * horizon)), rising[0])
         rising[0] = rising[1] = 0.0

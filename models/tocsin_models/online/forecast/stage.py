@@ -8,7 +8,7 @@ import numpy as np
 from tocsin_models.arrays import Bools, Floats, Ints
 from tocsin_models.jit import whole
 from tocsin_models.online.forecast import level, rhythms, state, step, traits, visits
-from tocsin_models.online.records import NEVER, ROW, Records, Rules, peer_sample, take
+from tocsin_models.online.records import COUNT, NEVER, ROW, Records, Rules, peer_sample, take
 from tocsin_models.online.series import Cells
 from tocsin_models.online.stage import Arrays, Stage, grown
 
@@ -44,6 +44,7 @@ class Forecast(Stage):
         self._scratch = np.zeros(3, state.OUTLOOK), np.zeros(1, ROW)
         shared = self.shared
         shared["bin_width"], shared["bins_per_day"] = rules.bin_width, rules.bins_per_day
+        shared["measure"] = rules.measure
         shared["horizon"], shared["warm_up"] = rules.horizon, rules.warm_up
 
     @property
@@ -116,11 +117,13 @@ class Forecast(Stage):
         sample = peer_sample(self.series)
         regular = take(sample, sample["active_bins"] >= visits.REGULAR)
         traits.review(self.shared, regular)
+        self._compact_pool()
+        if self.rules.measure != COUNT:
+            return  # A new key may have any ratio or value, and one that stops is only unknown.
         known = regular if len(regular) else take(sample, sample["active_bins"] > 0)
         if len(known):
             self.shared["typical_rate"] = np.quantile(known["mean_rate"], _BUSY, method="higher")
         self._count_departures(sample, now)
-        self._compact_pool()
 
     def _count_departures(self, sample: Records, now: int) -> None:
         """Where keys stop for good more often than the budget allows, that is what is usual."""

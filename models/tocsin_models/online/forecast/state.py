@@ -58,6 +58,7 @@ SERIES = layout(
         ("born", "i8"),
         ("last_event", "i8"),
         ("first_gap", "f4"),  # a silence that was longer than the life before it
+        ("visited", "i4"),  # the bin of its last row
         ("visits", "i1"),  # since its traits were refreshed
         ("exposure_mark", "f8"),  # the running sum of exposure at that visit
         ("bins_mark", "f8"),
@@ -95,6 +96,7 @@ SERIES = layout(
 SHARED = layout(
     [
         ("bin_width", "i8"),
+        ("measure", "i8"),
         ("bins_per_day", "f8"),
         ("horizon", "f8"),
         ("warm_up", "f8"),

@@ -11,7 +11,7 @@ from tocsin_models.online.forecast.state import (
     RHYTHMS,
     SHORT_DISPERSION,
 )
-from tocsin_models.online.records import HOUR, SCALES, TINY, Record, Records
+from tocsin_models.online.records import COUNT, HOUR, SCALES, TINY, Record, Records
 
 YOUNG = 6  # bins with events. Until then nothing is clipped, as there is nothing to clip to.
 MISSED_FOR_GOOD = 16.0  # events: chance leaves out so many once in ten million times
@@ -226,7 +226,8 @@ def step(state: Record, shared: Record, outlook: Record, row: Record) -> None:
         level_noise += max(state.dispersion[1], 1.0) + outlook.variance * base / row.bins
         level.learn(state, shared.horizon, row.bins, clipped * part, expected * part, level_noise)
     row.restarted = level.take_up_shift(state, shared.horizon)
-    level.note_highest(state, row, shared.horizon)
+    load = max(base / row.bins / row.mean_rate, 1.0) if shared.measure != COUNT else 1.0
+    level.note_highest(state, row, shared.horizon, load)
     memory = min((row.bin - state.born) / 3, _MEAN_MEMORY * shared.horizon)
     rate = (count if young else base) / row.bins
     state.mean_rate += (rate - state.mean_rate) * row.bins / (row.bins + memory)

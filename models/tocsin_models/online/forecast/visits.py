@@ -3,6 +3,7 @@
 A series is visited when it has events, and otherwise only when its silence could matter.
 """
 
+import math
 from typing import NamedTuple
 
 from tocsin_models.arrays import Ints
@@ -17,7 +18,19 @@ from tocsin_models.online.forecast.state import (
     GROUPS,
     RHYTHMS,
 )
-from tocsin_models.online.records import DAY, GONE_AFTER, HOUR, NEVER, TOTAL, Record, Records
+from tocsin_models.online.records import (
+    COUNT,
+    DAY,
+    GONE_AFTER,
+    HOUR,
+    MOST,
+    NEVER,
+    SUM,
+    TINY,
+    TOTAL,
+    Record,
+    Records,
+)
 from tocsin_models.online.series import Cells
 
 BLOCK = 64  # slots that share one entry of `block_due`
@@ -34,6 +47,9 @@ _LEAST_FOR_A_YEAR = 0.05  # events a day: half an event in each season
 _UNEXPLAINED = 1.5  # the dispersion from which a rhythm finer than the hour is worth its memory
 _STANDARD_PHASES = 2048  # room for all of a series' standard rhythms
 _PEAK_EVENTS = 3  # from which a sparse series is watched bin by bin, to see where its peak ends
+_LEAST_KNOWN = 0.8  # of the total's usual count: with less, the rest is too much of a guess
+_ROUNDING = 1e-3  # bins: what sums of unequal lengths may leave over
+_NONE_YET = 0.5  # events: a level that began at 0 could never grow
 _MISFIT = 20.0  # nats against the peers' fine rhythms, for the same
 
 
@@ -72,11 +88,17 @@ def _forecast_bin(fleet: Fleet, bin: Record, cells: Records, rows: Records, made
     shared, due, now = fleet.shared[0], fleet.due, bin.number
     for group in range(GROUPS):
         shared.group_count[group] = 0.0
+    measured, unknown = shared.measure != COUNT, 0.0
     for cell in cells:
         due[cell.slot] = fleet.block_due[cell.slot // BLOCK] = now
         if cell.slot != TOTAL:
-            weight = fleet.series[cell.slot].peer_weight
-            shared.group_count[cell.slot % GROUPS] += weight * cell.count
+            state, count = fleet.series[cell.slot], cell.count
+            if count != count:
+                count, unknown = state.mean_rate, unknown + state.mean_rate
+            shared.group_count[cell.slot % GROUPS] += state.peer_weight * count
+    if unknown:
+        cells[0].exposure = 1 - unknown / (fleet.series[TOTAL].mean_rate + TINY)
+        cells[0].count = cells[0].count if cells[0].exposure >= _LEAST_KNOWN else math.nan
     _look_ahead(fleet, bin)
     position, total, forecast, high, low = 0, -1, 0.0, 0.0, 0.0
     for block in range(len(fleet.block_due)):
@@ -84,34 +106,50 @@ def _forecast_bin(fleet: Fleet, bin: Record, cells: Records, rows: Records, made
             continue
         soonest = NEVER
         for slot in range(block * BLOCK, (block + 1) * BLOCK):
-            if due[slot] <= now:
+            has_cell = position < len(cells) and cells[position].slot == slot
+            if has_cell and cells[position].count != cells[position].count:
+                _pass_over(fleet, bin, slot)
+            elif due[slot] <= now:
                 # Leave a row free, in case the series has a gap to account for.
                 state, row = fleet.series[slot], rows[made]
                 gap = shared.bins_seen - state.bins_mark if state.active_bins else 0.0
-                if gap > 0:
+                if gap > _ROUNDING and not measured:
                     _begin(row, slot, now - 1, gap)
                     made += 1
+                else:
+                    gap = 0.0
                 gap_row, row = row, rows[made]
                 _begin(row, slot, now, bin.length)
-                if position < len(cells) and cells[position].slot == slot:
-                    cell, position = cells[position], position + 1
-                    row.count, row.timed = cell.count, cell.timed
+                row.skipped, state.visited = max(now - 1 - state.visited - round(gap), 0), now
+                if has_cell:
+                    cell = cells[position]
+                    row.count, row.exposure, row.timed = cell.count, cell.exposure, cell.timed
                     row.first, row.stop = cell.first, cell.stop
                 made += 1
                 _visit(fleet, bin, slot, gap_row, row)
-                due[slot] = _next_visit(state, shared, bin, slot)
+                due[slot] = NEVER if measured else _next_visit(state, shared, bin, slot)
                 if slot == TOTAL:
                     total = made - 1
-                elif due[slot] == now + 1 and gap == 0:
+                elif measured or (due[slot] == now + 1 and gap == 0):
                     most, least = _usual_range(state, fleet.outlooks[1], row)
                     forecast, high, low = forecast + row.expected, high + most, low + least
+            position += has_cell
             soonest = min(soonest, due[slot])
         fleet.block_due[block] = soonest
-    if total >= 0 and forecast > 0:
+    if total >= 0 and forecast > 0 and shared.measure != MOST:
         _allow_for_keys(shared, rows[total], forecast, high, low)
     shared.bins_seen += bin.length
     shared.peer_exposure += fleet.outlooks[1].exposure * fleet.outlooks[1].common
     return made
+
+
+@piece
+def _pass_over(fleet: Fleet, bin: Record, slot: int) -> None:
+    """Leave an unknown bin out of the gap that the series' next visit accounts for."""
+    state, outlook = fleet.series[slot], fleet.outlooks[1]
+    state.bins_mark += bin.length
+    state.exposure_mark += outlook.exposure * outlook.common
+    fleet.due[slot] = _next_visit(state, fleet.shared[0], bin, slot)
 
 
 @piece
@@ -140,7 +178,7 @@ def _allow_for_keys(
 @piece
 def _begin(row: Record, slot: int, now: int, bins: float) -> None:
     row.slot, row.bin, row.bins, row.count, row.recurs_every = slot, now, bins, 0.0, 0.0
-    row.after_doubt = False
+    row.after_doubt, row.skipped, row.exposure = False, 0.0, 1.0
     row.first, row.stop, row.timed, row.may_drop, row.first_seen = 0, 0, True, False, False
 
 
@@ -188,12 +226,15 @@ def _start(state: Record, now: int, level: float, rate: float) -> None:
 @piece
 def _visit(fleet: Fleet, bin: Record, slot: int, gap: Record, row: Record) -> None:
     state, shared, pool = fleet.series[slot], fleet.shared[0], fleet.pool
-    new = state.active_bins == 0
+    new, measured = state.active_bins == 0, shared.measure != COUNT
     if new:
-        state.independent = slot == TOTAL
+        state.independent = slot == TOTAL or measured
     outlook = fleet.outlooks[0 if state.independent else 1]
+    if state.independent:
+        outlook.exposure = row.exposure * (1.0 if measured else bin.length)
+    count = row.count if row.count > 0 else _NONE_YET
     if new:
-        _start(state, bin.number, row.count / (outlook.exposure * outlook.common), row.count)
+        _start(state, bin.number, count / (outlook.exposure * outlook.common), count)
         traits.refresh(state, shared, slot != TOTAL)
     step.turn_rhythms(state, shared, pool, bin, row)
     # Both rows of a visit go through one call, which keeps the compiled code small.
@@ -203,17 +244,19 @@ def _visit(fleet: Fleet, bin: Record, slot: int, gap: Record, row: Record) -> No
             seen.exposure = (
                 gap.bins if state.independent else shared.peer_exposure - state.exposure_mark
             )
-        elif row.count > 0:
+        elif row.count > 0 or measured:
             state.active_bins, state.last_event = min(state.active_bins + 1, 2**30), bin.number
         step.step(state, shared, seen, this)
-        this.may_drop &= state.active_bins >= REGULAR and (bin.whole or is_gap == 1)
+        this.may_drop &= state.active_bins >= REGULAR and (
+            bin.whole or is_gap == 1 or (measured and shared.measure != SUM)
+        )
         this.may_drop &= slot == TOTAL or not (shared.churning and this.count == 0)
         periods.note(state, shared, pool, bin, this)
     if new:
         # A first count is judged against what a busy key has, if that is known.
         row.first_seen = True
         busy = shared.typical_rate * outlook.common if slot != TOTAL else 0.0
-        row.expected = row.high = row.low = busy * bin.length if busy else row.count
+        row.expected = row.high = row.low = busy * bin.length if busy else count
         row.dispersion[:] = row.short_dispersion = row.usual_dispersion = 1 + row.high
     if state.independent:
         step.allow_for_clock_change(state, shared, pool, bin, row)

@@ -54,11 +54,11 @@ function keyLink(setting, monitor, key) {
   return href ? el("a", { href }, keyName(key, monitor)) : keyName(key);
 }
 
-function whatHappened({ observed, expected, direction }) {
-  if (!observed) return "fell silent";
+function whatHappened({ observed, expected, direction, exposure, aggregate }) {
+  if (!observed) return exposure || aggregate ? "fell to zero" : "fell silent";
   const ratio = observed / expected;
   if (direction === "down") return `fell to ${number(100 * ratio, 2)}% of usual`;
-  if (ratio < 1.05) return "came in clusters";
+  if (ratio < 1.05 && !exposure && !aggregate) return "came in clusters";
   if (ratio < 2) return `rose ${number(100 * (ratio - 1), 2)}% above usual`;
   return ratio > 1000 ? "rose from almost nothing" : `rose to ${number(ratio, 2)}× usual`;
 }
@@ -131,7 +131,9 @@ function incidentRows(incidents) {
 }
 
 function incidentView(incident, trace, setting) {
-  const { monitor, key, observed, expected } = incident;
+  const { monitor, key, observed, expected, exposure } = incident;
+  const isValue = Boolean(incident.aggregate);
+  const outOf = exposure ? ` out of ${number(exposure)}` : "";
   const clock = setting.clock(monitor);
   const onset = seconds(incident.started_at);
   const chance =
@@ -148,8 +150,8 @@ function incidentView(incident, trace, setting) {
     facts([
       [
         "What",
-        counted(observed, "event"),
-        `where ${number(expected, expected < 2 ? 2 : 1)} would be usual`,
+        isValue ? number(observed, 4) : counted(observed, "event") + outOf,
+        `where ${number(expected, isValue ? 4 : expected < 2 ? 2 : 1)} would be usual`,
       ],
       ["Where", keyLink(setting, monitor, key), keyPlace(key, monitor)],
       [

@@ -4,11 +4,11 @@
  *
  * An incident stays open for a while after the cluster has ended, in case it comes back.
  */
-function clusterBins({ edges, observed, expected }, incident) {
+function clusterBins({ edges, observed, expected, measure }, incident) {
   const onset = seconds(incident.started_at);
   const first = edges.findLastIndex((edge) => edge <= onset);
   const closed = edges.findLastIndex((edge) => edge <= (seconds(incident.resolved_at) ?? Infinity));
-  if (first < 0 || observed.slice(first, closed).includes(null))
+  if (first < 0 || measure || observed.slice(first, closed).includes(null))
     return [Math.max(first, 0), closed];
   let [events, usual, best, stop] = [0, 0, Infinity, closed];
   for (let bin = first; bin < closed; bin++) {
@@ -29,9 +29,10 @@ function incidentSpans(incident, ended, now) {
 }
 
 /** "Events per hour". Days differ in length where clocks change, so it takes a middling bin. */
-function eventsPerBin({ edges }) {
+function eventsPerBin({ edges, measure }) {
   const widths = edges.slice(1, 4).map((end, at) => end - edges[at]);
-  return `Events per ${period(widths.sort((one, other) => one - other)[widths.length >> 1])}`;
+  const width = widths.sort((one, other) => one - other)[widths.length >> 1];
+  return `${measure ? "Value" : "Events"} per ${period(width)}`;
 }
 
 function usualSeries({ expected }) {
@@ -46,7 +47,7 @@ function traceCharts(trace, setting, subject, incidents) {
   const spans = incidents.flatMap((incident, at) =>
     incidentSpans(incident, edges[stressed[at][1]], edges.at(-1)),
   );
-  const unknown = { label: trace.pending ? "Still counting" : "Not recorded", colour: "gap" };
+  const unknown = { label: trace.pending ? "Still counting" : "Not known", colour: "gap" };
   const gaps = observed.flatMap((count, at) =>
     count == null ? { from: edges[at], to: edges[at + 1], ...unknown } : [],
   );
@@ -57,7 +58,8 @@ function traceCharts(trace, setting, subject, incidents) {
     marks: subject.fired_at ? [fired] : [],
     y: { squeezed: "auto" },
   };
-  const events = { name: "Events", values: observed, style: "bars", colour: "bar", stressed };
+  const name = trace.measure ? "Value" : "Events";
+  const events = { name, values: observed, style: "bars", colour: "bar", stressed };
   return [
     chart({
       ...shared,

@@ -1,0 +1,189 @@
+"""Counts that are judged against what explains them, and numbers that are no counts."""
+
+from datetime import timedelta
+
+import numpy as np
+import pandas as pd
+
+from tests.benchmarks.scorecard import operations
+from tests.benchmarks.scorecard.plain import Z_SETTINGS, z_score_alarms
+from tests.benchmarks.scorecard.run import prose, table
+from tests.conftest import DATA
+from tocsin import Monitor
+from tocsin.units import HOUR, SECOND, format_span, from_datetime
+from tocsin_models.fleet import Fleet
+
+SEEDS, START = 8, Fleet().start
+KEYS, HOURS, FIRST_PLANT, BUDGET = 30, 60 * 24, 20 * 24, "1/15d"
+ALLOWED = 4
+
+
+def _frame(**columns):
+    """A row for each hour and key."""
+    hours, keys = np.indices((HOURS, KEYS))
+    times = (START + HOUR * hours).astype("M8[us]")
+    return pd.DataFrame(
+        {name: each.ravel() for name, each in {"at": times, "key": keys, **columns}.items()}
+    )
+
+
+def _planted(random, factor, hours):
+    """A factor for each hour and key, and the hour in which each key's plant begins."""
+    factors, starts = np.ones((HOURS, KEYS)), random.integers(FIRST_PLANT, HOURS - 24, KEYS)
+    for key, start in enumerate(starts):
+        factors[start : start + hours, key] = factor
+    return factors, starts
+
+
+def _levels(random, median):
+    day = np.exp(0.6 * np.cos(np.arange(HOURS) * np.pi / 12))
+    return median * np.outer(day, random.lognormal(0, 0.5, KEYS))
+
+
+def errors_in_traffic(random, factors):
+    traffic = _levels(random, 3000)
+    for start, key in zip(*np.nonzero(random.random(traffic.shape) < 1 / 200), strict=True):
+        traffic[start : start + random.integers(1, 12), key] *= random.uniform(2, 10)
+    requests = random.poisson(traffic)
+    errors = random.binomial(requests, 0.01 * factors)
+    return _frame(errors=errors, requests=requests), {"count": "errors", "exposure": "requests"}
+
+
+def scraped_counters(random, factors):
+    levels, frames = _levels(random, 10), []
+    for size in (0.2, 1, 3):
+        totals = np.cumsum(random.poisson(size * levels * factors), axis=0)
+        for hour, key in zip(*np.nonzero(random.random(totals.shape) < 1 / 500), strict=True):
+            totals[hour:, key] -= totals[hour, key]
+        frame = _frame(total=totals)
+        frames.append(frame[random.random(len(frame)) > 0.02])
+    return pd.concat(frames), {"counter": "total"}
+
+
+def patchy_counts(random, factors):
+    counts = random.poisson(_levels(random, 30) * factors).astype(float)
+    counts[random.random(counts.shape) < 0.05] = np.nan
+    for start, key in zip(*np.nonzero(random.random(counts.shape) < 1 / 500), strict=True):
+        counts[start : start + 12, key] = -1
+    return _frame(n=counts), {"count": "n"}
+
+
+def plain_counts(random, factors, **flags):
+    return _frame(n=random.poisson(_levels(random, 3) * factors)), {"count": "n", **flags}
+
+
+def rises_only(random, factors):
+    return plain_counts(random, factors, direction="up")
+
+
+FLEETS = {
+    "exposure": (errors_in_traffic, "1% of requests fail; traffic surges tenfold", 2, 4),
+    "counter": (scraped_counters, "3 counters a key; resets; 2% of scrapes missed", 2, 4),
+    "unknown": (patchy_counts, "5% of counts are blank, and half days are -1", 2, 4),
+    "both": (plain_counts, "3 events an hour, watched in both directions", 2.5, 6),
+    "up": (rises_only, "the same with `--direction up`", 2.5, 6),
+}  # fmt: skip
+NAMES = (*FLEETS, "shares", "values")
+
+
+def trial(task):
+    """False alarms with nothing planted, and the share of plants that are caught."""
+    name, seed = task
+    draw, _, factor, hours = FLEETS[name]
+    factors, starts = _planted(np.random.default_rng([seed, 1]), factor, hours)
+
+    def incidents(factors):
+        rows, flags = draw(np.random.default_rng(seed), factors)
+        return Monitor(time="at", key="key", bin="1h", false_alarms=BUDGET, **flags).replay(rows)
+
+    delays = [
+        (
+            each.key["key"],
+            (from_datetime(each.fired_at) - START) // HOUR - starts[int(each.key["key"])],
+        )
+        for each in incidents(factors)
+        if each.key and each.direction == "up"
+    ]
+    return len(incidents(1.0)), len({key for key, delay in delays if 0 < delay <= 2 * hours}) / KEYS
+
+
+def cancelled_shares(key):
+    monitor = Monitor(share={"status": "cancelled"}, key=key, bin="1h", false_alarms="1/30d")
+    return monitor.replay(DATA / "ops" / "nyc_flights_2013_h1.csv.gz")
+
+
+def shares(run):
+    rows, keys, days = [], [("origin",), ("carrier",), ()], operations.worst_days()
+    for key, found in zip(keys, run.map(cancelled_shares, keys, "shares"), strict=True):
+        rises = [each for each in found if each.direction == "up"]
+        caught = sum(
+            any(operations.answers(day, from_datetime(each.fired_at)) for each in rises)
+            for day in days
+        )
+        largest = max(rises, key=lambda each: each.observed).summary.split(" is usual")[0]
+        rows.append([key[0] if key else "nothing", caught, len(found), f"{largest} is usual"])
+    return [
+        prose(SHARES),
+        table(["Keyed by", "Worst days caught", "Incidents", "The largest"], rows),
+    ]
+
+
+def value_tally(task):
+    name, bins = task
+    times, values, step, _ = operations.cloud_series(whole=False)[name]
+    budget = f"1/{bins * step // SECOND}s"
+    monitor = Monitor(time="at", value="value", bin=format_span(step), false_alarms=budget)
+    found = monitor.replay({"at": times.astype("M8[us]"), "value": values})
+    fired = [from_datetime(each.fired_at - timedelta(microseconds=step)) for each in found]
+    return operations.tally(name, fired)
+
+
+def values(run):
+    series, rows = operations.cloud_series(whole=False), []
+    for bins in operations.CLOUD_BUDGETS:
+        tallies = run.map(value_tally, [(name, bins) for name in series], "values")
+        rows.append([f"Tocsin, one false alarm in {bins:,} bins", *operations.f1(tallies)])
+    rules = [
+        operations.f1(
+            [
+                operations.tally(name, times[z_score_alarms(numbers, *setting)])
+                for name, (times, numbers, *_) in series.items()
+            ]
+        )
+        for setting in Z_SETTINGS
+    ]
+    best = max(rules, key=lambda row: row[-1])
+    rows.append([f"the best of {len(rules)} z-scores, in hindsight", *best])
+    header = ["Method", "Windows found", "Missed", "False alarms", "F1"]
+    return [prose(VALUES.format(series=len(series))), table(header, rows)]
+
+
+def report(run):
+    rows, seeds = [], run.seed_range(SEEDS)
+    for name in run.chosen(FLEETS):
+        _, usual, factor, hours = FLEETS[name]
+        false, caught = np.mean(run.map(trial, [(name, seed) for seed in seeds], name), axis=0)
+        planted = f"{factor} times for {hours} h"
+        rows.append([name, usual, f"{false:.1f} / {ALLOWED}", planted, f"{caught:.0%}"])
+    header = ["Fleet", "What is usual", "False / allowed", "Planted", "Caught"]
+    parts = ["## Exposures, values and counters"]
+    if rows:
+        parts += [prose(METHOD.format(seeds=len(seeds))), table(header, rows)]
+    for name in run.chosen(("shares", "values")) if DATA.is_dir() else ():
+        parts += {"shares": shares, "values": values}[name](run)
+    return "\n\n".join(parts)
+
+
+METHOD = """
+    Simulated fleets of 30 keys with a daily rhythm, over 60 days in hourly bins. False alarms are
+    counted with nothing planted. Power is measured on a second run, with one plant on each key.
+    Figures are means over {seeds} seeds.
+"""
+SHARES = """
+    The flights of the section on operations, with `--share status=cancelled --bin 1h` and a budget
+    of 1/30d.
+"""
+VALUES = """
+    The {series} cloud series that are not whole numbers, with `--value`, scored as the others are.
+    They were in view while values were tuned.
+"""
