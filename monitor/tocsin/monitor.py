@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from datetime import date, timedelta
+from os import PathLike
 from typing import TYPE_CHECKING, Any
 from zoneinfo import ZoneInfo
 
@@ -92,6 +93,8 @@ class Monitor:
         aggregate: str | None = None,
         counter: str | None = None,
         direction: str = Settings.direction,
+        holidays: str | None = None,
+        calendar: str | PathLike[str] | None = None,
     ) -> None:
         self._columns = Columns(
             time=_names(time),
@@ -134,6 +137,8 @@ class Monitor:
             "max_keys": max_keys,
             "seed": seed,
             "direction": direction,
+            "holidays": holidays,
+            "calendar": calendar,
         }
         check_choices(self._columns, self._choices)
         allowed = _span(lateness)

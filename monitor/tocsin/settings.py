@@ -6,6 +6,7 @@ from math import log
 from numbers import Integral, Real
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
+from tocsin.calendars import CalendarRow, holidays_in
 from tocsin.errors import UsageError
 from tocsin.units import DAY, HOUR, MONTH, SECOND, format_span, parse_budget, parse_span
 
@@ -58,6 +59,9 @@ class Settings:
     """Whether to watch for rises ("up"), drops ("down") or both."""
     measure: str = "count"
     """One of `MEASURES`, as `Columns.measure` gives it."""
+    holidays: str | None = None
+    """A country such as "US", or a part of one such as "DE-BY"."""
+    calendar: tuple[CalendarRow, ...] = ()
 
     def __post_init__(self) -> None:
         if not SECOND <= self.bin_width <= 366 * DAY:
@@ -80,6 +84,10 @@ class Settings:
         if "rate" not in self.detectors and (self.measure != "count" or self.direction == "down"):
             what = "drops" if self.measure == "count" else "shares, rates, values and counters"
             raise UsageError(f"only the detector rate watches {what}: add it to detectors")
+        if self.holidays is not None:
+            holidays_in(self.holidays, 2000)  # Any year shows whether the place is known.
+            if self.bin_width > DAY:
+                raise UsageError("holidays are days: use a bin of 1d or less, or leave them out")
         if self.min_count and self.measure in VALUES:
             raise UsageError("min_count is for counts: with value, use min_ratio")
         try:

@@ -76,6 +76,8 @@ class Rules:
     seed: int = 0
     directions: tuple[int, ...] = (UP, DOWN)
     measure: int = COUNT
+    occasions: int = 0
+    """One more than the highest that a bin may have, or 0."""
 
     @property
     def bins_per_day(self) -> float:
@@ -106,6 +108,7 @@ class Events(NamedTuple):
     types: Ints
     marks: Floats
     exposures: Floats
+    unknown: Ints  # no column: the slots whose count is not known in any of these bins
 
 
 BIN = layout(
@@ -118,6 +121,7 @@ BIN = layout(
         ("month_day", "i1", (4,)),  # from the first and the last day, then working day; or -1
         ("clock_change", "i1"),  # hours by which some zone's clocks moved in the last week
         ("change_day", "i4"),  # the day on which they did
+        ("occasion", "i2"),  # the phase of a holiday or a named span, or 0
         ("whole", "?"),  # False if the data may stop before the bin does
     ]
 )

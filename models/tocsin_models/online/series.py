@@ -71,9 +71,10 @@ class Series(Stage):
         if len(self._tallies) < self.slots:
             self._tallies = grown(self._tallies, -(-len(self._series) // _GROUP) * _GROUP)
         rows = int(bounds[-1] - bounds[0])
+        most_cells = min(rows, len(bins) * self.slots) + len(bins) * (1 + len(events.unknown))
         cells = Cells(
             np.zeros(len(bins) + 1, np.int64),
-            np.empty(min(rows, len(bins) * self.slots) + len(bins), CELL),
+            np.empty(most_cells, CELL),
             np.empty(rows, POINT),
             bool(len(events.types) or len(events.marks)),
         )
@@ -120,7 +121,7 @@ def _count(
                 touched[group] = False
                 for slot in range(group * _GROUP, (group + 1) * _GROUP):
                     tally = tallies[slot]
-                    if tally.events or (slot == TOTAL and any_rows):
+                    if tally.events or tally.count != 0 or (slot == TOTAL and any_rows):
                         cell = out.cells[cells]
                         cell.slot, cell.first, cell.stop = slot, taken, taken + tally.events
                         cell.timed = 0 < tally.events <= MOST_TIMED and not len(events.counts)
@@ -161,10 +162,13 @@ def _tally(
             exposed, largest = exposed + exposure, max(largest, count)
     if measure >= MEAN and shared.value_unit == 0 and largest > 0:
         shared.value_unit = _VALUE_AS_COUNT / 10.0 ** math.floor(math.log10(max(largest, 1e-290)))
-    if stop > first:
+    for slot in events.unknown:
+        tallies[slot].count, touched[slot // _GROUP] = math.nan, True
+    any_rows = stop > first or len(events.unknown) > 0
+    if any_rows:
         tallies[TOTAL].count = largest if measure == MOST else total
         tallies[TOTAL].exposure, touched[TOTAL] = exposed, True
-    return stop > first
+    return any_rows
 
 
 @piece

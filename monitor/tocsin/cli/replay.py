@@ -55,6 +55,12 @@ _COUNTED_FROM_ZERO = 3 * 365 * DAY
     default=Settings.direction,
     help="Watch only for rises, or only for drops, with the whole budget.",
 )
+@click.option("--holidays", metavar="PLACE", help="Learn the holidays of a place: US or DE-BY.")
+@click.option(
+    "--calendar",
+    metavar="FILE",
+    help="CSV of spans to learn or mute: start, end, name, and perhaps action and key columns.",
+)
 @click.option(
     "--min-count",
     default=Settings.min_count,

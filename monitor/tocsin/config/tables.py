@@ -2,12 +2,14 @@
 
 import dataclasses
 import re
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self
 from urllib.parse import urlsplit
 
 import msgspec
 
+from tocsin.calendars import read_calendar
 from tocsin.config.notify import NotifyConfig
 from tocsin.errors import UsageError
 from tocsin.refits.options import RefitConfig
@@ -120,6 +122,9 @@ class SourceConfig(Table, frozen=True, kw_only=True):
         return msgspec.structs.replace(self, security=security, **files)
 
 
+_calendar_at = cache(read_calendar)
+
+
 class RetentionConfig(Table, frozen=True, kw_only=True):
     """How long the store keeps things."""
 
@@ -182,6 +187,9 @@ class MonitorConfig(Table, frozen=True, kw_only=True):
     max_keys: int = Settings.max_keys
     seed: int = Settings.seed
     direction: str = Settings.direction
+    holidays: str | None = None
+    calendar: str | None = None
+    """A file, which is read once, with the config."""
 
     clock: Literal["wall", "event"] = "wall"
     shards: Literal["partition"] | None = None
@@ -196,9 +204,9 @@ class MonitorConfig(Table, frozen=True, kw_only=True):
     refits: dict[str, RefitConfig] = {}
 
     def __post_init__(self) -> None:
-        Settings(**self._shared_with(Settings))
+        settings = Settings(**self._shared_with(Settings) | {"calendar": ()})
         self._check_reading()
-        self.settings(Settings.name)
+        dataclasses.replace(settings, measure=self.columns().measure)
         check_labels(self.labels)
         self._span("lateness")
         self._span("idle_after")
@@ -222,7 +230,19 @@ class MonitorConfig(Table, frozen=True, kw_only=True):
 
     def settings(self, name: str) -> Settings:
         """What the engine of the monitor with that name is told."""
-        return Settings(name=name, measure=self.columns().measure, **self._shared_with(Settings))
+        key = _several(self.key)
+        rows = _calendar_at(self.calendar, key, self.timezone) if self.calendar else ()
+        own = {"name": name, "measure": self.columns().measure, "calendar": rows}
+        return Settings(**self._shared_with(Settings) | own)
+
+    def relative_to(self, folder: Path) -> Self:
+        """The same monitor, with relative file names read from that folder."""
+        calendar = self.calendar and str(folder / self.calendar)
+        placed = msgspec.structs.replace(
+            self, source=self.source.relative_to(folder), calendar=calendar
+        )
+        placed.settings(Settings.name)
+        return placed
 
     def columns(self) -> Columns:
         """How its messages are read."""
@@ -326,10 +346,8 @@ class Config(Table, frozen=True, kw_only=True):
 
     def relative_to(self, folder: Path) -> Self:
         """The same config, with relative file names read from that folder."""
-        monitors = {
-            name: msgspec.structs.replace(monitor, source=monitor.source.relative_to(folder))
-            for name, monitor in self.monitors.items()
-        }
+        _calendar_at.cache_clear()
+        monitors = {name: monitor.relative_to(folder) for name, monitor in self.monitors.items()}
         return msgspec.structs.replace(
             self,
             state=self.state if "://" in self.state else str(folder / self.state),

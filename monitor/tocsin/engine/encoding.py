@@ -29,11 +29,11 @@ class Encoder:
     ) -> None:
         self._watch, self._keys, self._types, self._max_keys = watch, keys, types, max_keys
 
-    def encode(self, run: EventBatch | None, bounds: Ints) -> Encoded:
-        """Bin i has the rows from bounds[i] to bounds[i + 1]."""
+    def encode(self, run: EventBatch | None, bounds: Ints, unknown: Ints | None) -> Encoded:
+        """Bin i has the rows from bounds[i] to bounds[i + 1]. The `unknown` slots have none."""
         bins, refused = len(bounds) - 1, 0
         if run is None:
-            return Encoded(_events(*[None] * len(Events._fields)), bins, refused)
+            return Encoded(_events(*[None] * (len(Events._fields) - 1), unknown), bins, refused)
         slots, types = np.zeros(len(run), np.int32), None
         if run.key:
             slots, bins, refused = self._find_slots(run, bounds)
@@ -44,7 +44,7 @@ class Encoder:
             self._watch.attribution.expect_types()
             types = self._types.number(run.type, bounds)
         amounts = run.count if run.value is None else run.value
-        events = _events(run.time, slots, amounts, types, run.mark, run.exposure)
+        events = _events(run.time, slots, amounts, types, run.mark, run.exposure, unknown)
         return Encoded(events, bins, refused)
 
     def _find_slots(self, run: EventBatch, bounds: Ints) -> tuple[Slots, int, int]:
@@ -74,7 +74,7 @@ class Encoder:
 
 def _events(*columns: NDArray[Any] | None) -> Events:
     """Always the same types, read-only as some arrive, so that one compiled loop serves all."""
-    kinds = np.int64, np.int32, np.float64, np.int64, np.float64, np.float64
+    kinds = np.int64, np.int32, np.float64, np.int64, np.float64, np.float64, np.int64
     arrays = [
         np.require(() if column is None else column, kind, ["C", "A"]).view()
         for column, kind in zip(columns, kinds, strict=True)

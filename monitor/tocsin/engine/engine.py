@@ -5,19 +5,21 @@ from typing import Literal
 
 import numpy as np
 
+from tocsin.calendars import CalendarRow
 from tocsin.engine import eviction, feedback, measures, packing, tallies, traces, views
 from tocsin.engine.bins import Bins
 from tocsin.engine.counters import Counters
 from tocsin.engine.directory import KeyDirectory, TypeDirectory
 from tocsin.engine.encoding import Encoder
 from tocsin.engine.explain import Narrator
+from tocsin.engine.occasions import Occasions
 from tocsin.engine.pending import Pending
 from tocsin.errors import UsageError
 from tocsin.incident import Change, Incident
 from tocsin.settings import Settings
 from tocsin.units import format_span, to_datetime
 from tocsin_connectors.batch import EventBatch
-from tocsin_models.arrays import Bools
+from tocsin_models.arrays import Bools, Ints
 from tocsin_models.online import incidents
 from tocsin_models.online.records import DOWN, TOTAL, UP, Record, Records, Rules
 from tocsin_models.online.watch import Block, Watch
@@ -59,6 +61,7 @@ class Engine:
         self.settings, self._traced = settings, traced
         self._bins = Bins(settings.bin_width, settings.timezone)
         self._pending = Pending()
+        self._occasions = Occasions(settings, notes.get("occasions"))
         if _saved:
             _require_fit(notes, self._shape())
         self._first_bin: int | None = notes.get("first_bin")
@@ -108,6 +111,7 @@ class Engine:
             "first_bin": self._first_bin,
             "evictions": self._evictions,
             "types": self._types.names,
+            "occasions": self._occasions.names,
             "open": [(slot, incident.to_dict()) for slot, incident in self._open.items()],
         }
         arrays = {"notes": packing.pack_json(notes), **self._watch.arrays()}
@@ -244,6 +248,7 @@ class Engine:
             min_ratio=settings.min_ratio,
             seed=settings.seed,
             directions={"up": (UP,), "down": (DOWN,), "both": (UP, DOWN)}[settings.direction],
+            occasions=self._occasions.phases,
             measure=measures.KINDS[settings.measure],
         )
 
@@ -262,17 +267,36 @@ class Engine:
         while (first := self._next_bin()) < stop:
             spans = self._bins.spans(first, min(stop, first + _BINS_AT_ONCE))
             spans["whole"] = whole
-            batch = self._pending.take_before(spans["end"][-1])
-            if not observed:
-                spans["length"], batch = 0, None
-            batch = batch and measures.telling(batch, self.settings)
-            # The total of a sharded monitor is given counts, which its parts have worked out.
-            if batch and self.settings.measure == "counter" and batch.value is not None:
-                batch = self._counters.counts(batch)
-            self._close_spans(spans, batch, changes)
+            self._occasions.mark(spans)
+            for run, mutes in self._occasions.runs(spans):
+                batch = self._pending.take_before(run["end"][-1])
+                if not observed:
+                    run["length"], batch = 0, None
+                self._close_spans(run, self._watched(batch, mutes), mutes, changes)
         return changes
 
-    def _close_spans(self, spans: Records, batch: EventBatch | None, changes: list[Change]) -> None:
+    def _watched(self, batch: EventBatch | None, mutes: list[CalendarRow]) -> EventBatch | None:
+        """The rows as the watch takes them."""
+        batch = batch and measures.telling(batch, self.settings)
+        # The total of a sharded monitor is given counts, which its parts have worked out.
+        if batch and self.settings.measure == "counter" and batch.value is not None:
+            batch = self._counters.counts(batch)
+        return self._occasions.unmuted(batch, mutes) if batch and mutes else batch
+
+    def _muted_slots(self, mutes: list[CalendarRow]) -> Ints | None:
+        """The keys that would seem silent, now that their rows have been taken out."""
+        if not mutes or self.settings.measure != "count" or not all(row.key for row in mutes):
+            return None
+        slots = self._watch.series.keys_in_use()
+        return self._occasions.muted_slots(self._keys.names, slots, mutes)
+
+    def _close_spans(
+        self,
+        spans: Records,
+        batch: EventBatch | None,
+        mutes: list[CalendarRow],
+        changes: list[Change],
+    ) -> None:
         """Close these bins, in runs that stop where keys must be evicted."""
         times = np.empty(0, np.int64) if batch is None else batch.time
         bounds = np.searchsorted(times, np.append(spans["start"], spans["end"][-1]))
@@ -280,10 +304,12 @@ class Engine:
         first = 0
         while first < len(spans):
             stop = int(np.searchsorted(bounds, bounds[first] + rows_at_once, side="right")) - 1
+            if (unknown := self._muted_slots(mutes)) is not None:
+                stop = min(stop, first + rows_at_once // (len(unknown) + 1))
             stop, run = max(stop, first + 1), None
             if batch is not None and bounds[stop] > bounds[first]:
                 run = batch.take(slice(bounds[first], bounds[stop]))
-            encoded = self._encoder.encode(run, bounds[first : stop + 1] - bounds[first])
+            encoded = self._encoder.encode(run, bounds[first : stop + 1] - bounds[first], unknown)
             self._evictions += encoded.refused_keys
             stop = first + encoded.bins
             for news in self._watch.close(spans[first:stop], encoded.events):

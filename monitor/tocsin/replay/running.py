@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from tocsin.calendars import read_calendar
 from tocsin.errors import UsageError
 from tocsin.incident import Change, Incident
 from tocsin.replay.plan import Extent, Timeline, check_bin, default_bin
@@ -63,6 +64,8 @@ class Replayed:
 def make_settings(columns: Columns, choices: Mapping[str, Any]) -> Settings:
     """Settings from those of `choices` that are not None."""
     given = {name: value for name, value in choices.items() if value is not None}
+    if "calendar" in given:
+        given["calendar"] = read_calendar(given["calendar"], columns.key, columns.timezone)
     return Settings(key=columns.key, timezone=columns.timezone, measure=columns.measure, **given)
 
 

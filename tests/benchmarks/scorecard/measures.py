@@ -10,6 +10,7 @@ from tests.benchmarks.scorecard.plain import Z_SETTINGS, z_score_alarms
 from tests.benchmarks.scorecard.run import prose, table
 from tests.conftest import DATA
 from tocsin import Monitor
+from tocsin.calendars import holidays_in
 from tocsin.units import HOUR, SECOND, format_span, from_datetime
 from tocsin_models.fleet import Fleet
 
@@ -83,7 +84,7 @@ FLEETS = {
     "both": (plain_counts, "3 events an hour, watched in both directions", 2.5, 6),
     "up": (rises_only, "the same with `--direction up`", 2.5, 6),
 }  # fmt: skip
-NAMES = (*FLEETS, "shares", "values")
+NAMES = (*FLEETS, "shares", "values", "holidays")
 
 
 def trial(task):
@@ -158,6 +159,33 @@ def values(run):
     return [prose(VALUES.format(series=len(series))), table(header, rows)]
 
 
+def births(seed):
+    """Without a seed the births as they were. With one, a day a year is lowered by a fifth."""
+    rows = pd.read_csv(DATA / "calendar" / "us_births_1969_1988.csv", parse_dates=["date"])
+    dates, lowered = rows["date"].dt.date, []
+    known = np.array(
+        [day for year in range(1969, 1990) for day in holidays_in("US", year)], "M8[D]"
+    )
+    apart = abs(dates.to_numpy("M8[D]")[:, None] - known).min(axis=1).astype(int)
+    if seed is not None:
+        random = np.random.default_rng(seed)
+        for year in range(1972, 1989):
+            lowered.append(
+                random.choice(np.flatnonzero((rows["date"].dt.year == year) & (apart > 3)))
+            )
+        rows.loc[lowered, "births"] = rows.loc[lowered, "births"] * 4 // 5
+    found = Monitor(time="date", count="births", holidays="US").replay(rows)
+    fired = [(each.fired_at.date() - dates[0]).days - 1 for each in found]
+    drops = {day for day, each in zip(fired, found, strict=True) if each.direction == "down"}
+    return len(found), int((apart[fired] <= 2).sum()), len(drops & set(lowered)), len(lowered)
+
+
+def holidays(run):
+    (count, near, *_), *planted = run.map(births, [None, *run.seed_range(SEEDS)], "holidays")
+    caught, plants = np.sum(planted, axis=0)[2:]
+    return [prose(HOLIDAYS.format(count=count, near=near, caught=caught, plants=plants))]
+
+
 def report(run):
     rows, seeds = [], run.seed_range(SEEDS)
     for name in run.chosen(FLEETS):
@@ -166,11 +194,11 @@ def report(run):
         planted = f"{factor} times for {hours} h"
         rows.append([name, usual, f"{false:.1f} / {ALLOWED}", planted, f"{caught:.0%}"])
     header = ["Fleet", "What is usual", "False / allowed", "Planted", "Caught"]
-    parts = ["## Exposures, values and counters"]
+    parts = ["## Exposures, values, counters and holidays"]
     if rows:
         parts += [prose(METHOD.format(seeds=len(seeds))), table(header, rows)]
-    for name in run.chosen(("shares", "values")) if DATA.is_dir() else ():
-        parts += {"shares": shares, "values": values}[name](run)
+    for name in run.chosen(("shares", "values", "holidays")) if DATA.is_dir() else ():
+        parts += {"shares": shares, "values": values, "holidays": holidays}[name](run)
     return "\n\n".join(parts)
 
 
@@ -186,4 +214,10 @@ SHARES = """
 VALUES = """
     The {series} cloud series that are not whole numbers, with `--value`, scored as the others are.
     They were in view while values were tuned.
+"""
+HOLIDAYS = """
+    Daily births in the United States from 1969 to 1988, with `--holidays US` and the default
+    budget, which allows 20 false alarms. There are {count} incidents, {near} of them within two
+    days of a holiday. With one ordinary day a year lowered by a fifth, from the fourth year on,
+    {caught} of {plants} such days fire.
 """

@@ -6,6 +6,10 @@ from tocsin_models.online.records import DAY, HOUR, MINUTE, Record
 
 # The first five are the standard clocks, numbered as a series' rhythms are.
 BIN_OF_DAY, HOUR_OF_DAY, WEEKDAY, HOUR_OF_WEEK, SEASON, PERIOD, MONTH_START, MONTH_END = range(8)
+# Occasions come round on no clock: each bin is told its phase. 0 is an ordinary bin, the next are
+# a calendar's names, and then each holiday has one for itself and for each kind of day near it.
+OCCASION = MONTH_END + 1
+NAMED_SPANS, HOLIDAY_KINDS = 32, 10
 # A month clock has a phase for each day. Its peak may go by days or by working days, and a few
 # months may not tell which. So it has three more: the peak's day by one count, the other, or both.
 BY_DAYS, BY_WORKING_DAYS, BY_BOTH, MONTH_PHASES = range(31, 35)
@@ -71,6 +75,8 @@ def phase_at(rhythm: Record, bin: Record, hours_ahead: int, width: int) -> int:
         return phase_in_week(rhythm, local)
     if clock == SEASON:
         return int((local + width // 2) % _YEAR * phases // _YEAR)
+    if clock == OCCASION:
+        return int(bin.occasion) if bin.occasion < phases else 0
     if clock == PERIOD:
         return int(local // width % phases)
     day, working_day = bin.month_day[clock - MONTH_START], bin.month_day[clock - MONTH_START + 2]

@@ -8,7 +8,8 @@ import math
 
 from tocsin_models.jit import piece
 from tocsin_models.online.forecast import level, rhythms, traits
-from tocsin_models.online.forecast.state import BY_BIN, FOUND, GROUPS, RHYTHMS
+from tocsin_models.online.forecast.clocks import OCCASION
+from tocsin_models.online.forecast.state import BY_BIN, BY_OCCASION, FOUND, GROUPS, RHYTHMS
 from tocsin_models.online.records import Record, Records
 
 LEAST_GROUPS = 5  # with fewer, two odd keys would be the median
@@ -97,4 +98,6 @@ def leave(
         state.clock_evidence = pool_state.clock_evidence
         for position in range(0 if with_fine else 1, FOUND):
             rhythms.inherit(state, pool_state, shared, pool, position)
+        if state.rhythms[BY_OCCASION].clock == pool_state.rhythms[BY_OCCASION].clock == OCCASION:
+            rhythms.inherit(state, pool_state, shared, pool, BY_OCCASION)
     state.independent = True

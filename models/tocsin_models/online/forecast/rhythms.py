@@ -38,6 +38,7 @@ _ON_THE_CLIP = 0.9  # bins were clipped at the same reach, so a pass of one bin 
 _USUAL_STEP = 4.0  # variances: such steps are in the precision already
 _HAS_SHAPE = 2.0  # times the misfit that chance gives a flat first cycle
 _INHERITED, _INHERITED_DOUBT = 4.0, 0.1  # the information in the peers' gain; a relative variance
+_OCCASIONS_VARY = 0.3  # of their effect, from one to the next
 _OTHER_KIND_OF_DAY = 1.5  # the precision of a weekend, to a series that began on a working day
 
 
@@ -80,6 +81,33 @@ def expect_other_days(rhythm: Record, pool: Records, today: int) -> None:
 
 
 @piece
+def add_occasions(rhythm: Record, shared: Record, pool: Records, now: int) -> None:
+    """Give a series a phase for each occasion, and keep what it knows of any."""
+    first, known = rhythm.first, rhythm.phases
+    if add(rhythm, shared, pool, clocks.OCCASION, shared.occasions, now):
+        for at in range(1, rhythm.phases):
+            pool[rhythm.first + at].moved = UNSEEN
+            if at < known:
+                pool[rhythm.first + at] = pool[first + at]
+
+
+@piece
+def _borrow(state: Record, rhythm: Record, pool: Records, at: int) -> None:
+    """Start a new holiday from the others, or from Sundays. Likewise the days near it."""
+    kind = (at - 1 - clocks.NAMED_SPANS) % clocks.HOLIDAY_KINDS
+    summed, seen = 0.0, 0
+    for other in range(1 + clocks.NAMED_SPANS + kind, rhythm.phases, clocks.HOLIDAY_KINDS):
+        if pool[rhythm.first + other].moved != UNSEEN:
+            summed, seen = summed + pool[rhythm.first + other].factor, seen + 1
+    days, phase = state.rhythms[clocks.WEEKDAY], pool[rhythm.first + at]
+    if seen:
+        phase.factor = summed / seen
+    elif kind == 0 and days.phases:
+        phase.factor = pool[days.first + SATURDAY + 1].factor / days.factor
+    phase.moved = UNSETTLED
+
+
+@piece
 def _precision(rhythm: Record, phase: Record) -> float:
     if phase.moved == UNSEEN:
         return _OTHER_KIND_OF_DAY
@@ -101,6 +129,10 @@ def applied(rhythm: Record, phase: Record, gain: float) -> tuple[float, float, f
     variance = 1 / (_PRIOR[min(rhythm.clock, clocks.MONTH_START)] + phase.evidence)
     apart = phase.factor - 1.0
     gain = max(gain, 1 - (_SIGNIFICANT * variance * phase.factor / (apart * apart + 1e-12)) ** 2)
+    if rhythm.clock == clocks.OCCASION:
+        # No two holidays are alike, and none is even over its hours.
+        varies = (_OCCASIONS_VARY * apart / phase.factor) ** 2
+        return phase.factor, variance * (apart != 0), min(phase.moved + varies, FLUKE)
     factor = 1 + gain * apart
     doubt = min(
         phase.moved * (max(phase.factor, 1.0 * (phase.moved >= UNSETTLED)) / factor) ** 2,
@@ -131,7 +163,8 @@ def turn(state: Record, shared: Record, pool: Records, bin: Record, position: in
     cycle = clocks.cycle_bins(rhythm.clock, rhythm.phases, shared.bins_per_day)
     dispersion = max(state.dispersion[rhythm.scale], _STEADIEST)
     recurred = False
-    if rhythm.expected > 0:
+    occasion = rhythm.clock == clocks.OCCASION
+    if rhythm.expected > 0 and not (occasion and rhythm.phase == 0):
         phase = pool[rhythm.first + rhythm.phase]
         if rhythm.recording:
             phase.evidence += rhythm.observed
@@ -141,7 +174,7 @@ def turn(state: Record, shared: Record, pool: Records, bin: Record, position: in
         ] < _MOST_OF_CYCLE * cycle:
             first_of_its_kind = phase.moved == UNSEEN
             recurred = _end_pass(state, rhythm, phase, dispersion)
-            if first_of_its_kind:
+            if first_of_its_kind and not occasion:
                 _extend_to_like_days(phase, pool[rhythm.first : rhythm.first + rhythm.phases])
     if rhythm.recording and bin.number - rhythm.began > cycle - rhythm.pass_bins:
         _end_first_cycle(state, rhythm, pool[rhythm.first : rhythm.first + rhythm.phases])
@@ -152,6 +185,8 @@ def turn(state: Record, shared: Record, pool: Records, bin: Record, position: in
     rhythm.observed = rhythm.clipped = rhythm.expected = rhythm.noise = 0.0
     gain = gain_of(state, position)
     phase = pool[rhythm.first + at]
+    if occasion and at > clocks.NAMED_SPANS and phase.moved == UNSEEN:
+        _borrow(state, rhythm, pool, at)
     rhythm.factor, rhythm.variance, rhythm.doubt = applied(rhythm, phase, gain)
     return cycle if recurred else 0.0
 
@@ -256,7 +291,7 @@ def inherit(state: Record, peers: Record, shared: Record, pool: Records, positio
     own, theirs = state.rhythms[position], peers.rhythms[position]
     if own.phases == 0 or theirs.phases == 0 or theirs.recording:
         return
-    for at in range(own.phases):
+    for at in range(min(own.phases, theirs.phases)):
         phase = pool[own.first + at]
         factor = applied(theirs, pool[theirs.first + at], gain_of(peers, position))[0]
         if own.recording:

@@ -44,7 +44,7 @@ class Forecast(Stage):
         self._scratch = np.zeros(3, state.OUTLOOK), np.zeros(1, ROW)
         shared = self.shared
         shared["bin_width"], shared["bins_per_day"] = rules.bin_width, rules.bins_per_day
-        shared["measure"] = rules.measure
+        shared["measure"], shared["occasions"] = rules.measure, rules.occasions
         shared["horizon"], shared["warm_up"] = rules.horizon, rules.warm_up
 
     @property

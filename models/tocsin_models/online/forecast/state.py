@@ -5,6 +5,7 @@ from tocsin_models.online.records import SCALES, layout
 # A series' rhythms, by position. The last two follow whatever clock its peaks have shown.
 BY_BIN, BY_HOUR, BY_WEEKDAY, BY_WEEK_HOUR, BY_SEASON, FOUND = range(6)
 RHYTHMS = FOUND + 2
+BY_OCCASION = RHYTHMS - 1  # where a monitor has holidays or a calendar
 PEAKS = 6
 GROUPS = 31  # of keys. A median over them ignores whatever fewer than half of them do.
 
@@ -97,6 +98,7 @@ SHARED = layout(
     [
         ("bin_width", "i8"),
         ("measure", "i8"),
+        ("occasions", "i8"),
         ("bins_per_day", "f8"),
         ("horizon", "f8"),
         ("warm_up", "f8"),

@@ -40,14 +40,14 @@ def turn_rhythms(state: Record, shared: Record, pool: Records, bin: Record, row:
     for position in range(RHYTHMS):
         rhythm = state.rhythms[position]
         # Other passes end on the hour, so in short bins most visits need not look at the clock.
-        fine = rhythm.clock == clocks.BIN_OF_DAY or rhythm.clock == clocks.PERIOD
+        fine = rhythm.clock == clocks.BIN_OF_DAY or rhythm.clock >= clocks.PERIOD
         if rhythm.phases and (new_hour or fine or rhythm.phase < 0):
             doubt, cycle = rhythm.doubt, rhythms.turn(state, shared, pool, bin, position)
             row.after_doubt |= doubt > 1 + _SETTLED_DOUBT * rhythm.doubt
             if cycle > 0:
                 row.recurs_every, row.recurs_within = cycle, rhythm.pass_bins + 1
                 row.recurrences = 2
-            if position >= FOUND:
+            if position >= FOUND and rhythm.clock != clocks.OCCASION:
                 periods.drop_if_unused(rhythm, shared, bin.number)
     hours = state.rhythms[BY_HOUR]
     if hours.recording and hours.began > shared.bins_per_day:

@@ -12,6 +12,7 @@ from tocsin_models.online.forecast import clocks, peers, periods, rhythms, step,
 from tocsin_models.online.forecast.state import (
     BY_BIN,
     BY_HOUR,
+    BY_OCCASION,
     BY_SEASON,
     BY_WEEKDAY,
     FOUND,
@@ -283,6 +284,10 @@ def _visit(fleet: Fleet, bin: Record, slot: int, gap: Record, row: Record) -> No
 def _add_rhythms(state: Record, shared: Record, pool: Records, bin: Record, fine: bool) -> None:
     """Give a series the standard rhythms that it is busy or rough enough to have a use for."""
     width, daily = shared.bin_width, state.mean_rate * shared.bins_per_day
+    occasions = state.rhythms[BY_OCCASION]
+    outgrown = occasions.clock == clocks.OCCASION and occasions.phases < shared.occasions
+    if (outgrown or not occasions.phases) and daily >= _LEAST_DAILY_EVENTS:
+        rhythms.add_occasions(occasions, shared, pool, bin.number)
     for clock in range(FOUND):
         rhythm = state.rhythms[clock]
         if rhythm.phases:

@@ -1,0 +1,98 @@
+"""Marks the bins that are holidays or in the calendar, and finds what is muted in them."""
+
+from collections.abc import Iterator
+from datetime import date, timedelta
+from itertools import pairwise
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from tocsin.calendars import MOST_NAMES, CalendarRow, holidays_in
+from tocsin.settings import Settings
+from tocsin.units import DAY
+from tocsin_connectors.batch import EventBatch
+from tocsin_models.arrays import Bools, Ints
+from tocsin_models.online.forecast.clocks import HOLIDAY_KINDS, NAMED_SPANS
+from tocsin_models.online.records import Records
+
+_OFFSETS = (0, -1, 1, -2, 2)  # days from a holiday, the nearest first
+_EPOCH = date(1970, 1, 1)
+_FIRST_DAY, _LAST_DAY = (date.min - _EPOCH).days + 2, (date.max - _EPOCH).days - 2
+
+
+class Occasions:
+    """Gives each name a number as it first comes round, and keeps it from then on."""
+
+    def __init__(self, settings: Settings, names: dict[str, list[str]] | None) -> None:
+        self._settings = settings
+        self.names = names or {"holidays": [], "calendar": []}
+
+    @property
+    def phases(self) -> int:
+        """How many a series needs to learn them all."""
+        if self._settings.holidays:
+            return 1 + NAMED_SPANS + MOST_NAMES * HOLIDAY_KINDS
+        return (
+            1 + NAMED_SPANS if any(row.action == "learn" for row in self._settings.calendar) else 0
+        )
+
+    def mark(self, spans: Records) -> None:
+        """Set the occasion of each bin. One that is muted for all keys becomes unknown."""
+        if self._settings.holidays:
+            days, places = np.unique(spans["local"] // DAY, return_inverse=True)
+            spans["occasion"] = np.array([self._holiday(day) for day in days.tolist()])[places]
+        for row, inside in self._rows_in(spans):
+            if row.action == "learn":
+                spans["occasion"][inside] = 1 + self._number("calendar", row.name)
+            elif not row.key:
+                spans["length"][inside] = 0
+
+    def runs(self, spans: Records) -> Iterator[tuple[Records, list[CalendarRow]]]:
+        """The bins in runs, each with the rows that mute something all through it."""
+        mutes = [(row, inside) for row, inside in self._rows_in(spans) if row.action == "mute"]
+        edges = {0, len(spans)}.union(*(np.flatnonzero(np.diff(at)) + 1 for _, at in mutes))
+        for first, stop in pairwise(sorted(edges)):
+            yield spans[first:stop], [row for row, inside in mutes if inside[first]]
+
+    def unmuted(self, batch: EventBatch, mutes: list[CalendarRow]) -> EventBatch:
+        """The events that none of these rows covers."""
+        return batch.take(~self._covered(batch.key, len(batch), mutes))
+
+    def muted_slots(self, names: list[list[str]], slots: Ints, mutes: list[CalendarRow]) -> Ints:
+        """Those of the slots whose keys these rows cover."""
+        columns = tuple(pa.array(column, pa.string()).take(slots) for column in names)
+        return slots[self._covered(columns, len(slots), mutes)]
+
+    def _covered(self, keys: tuple[pa.Array, ...], size: int, mutes: list[CalendarRow]) -> Bools:
+        columns, covered = dict(zip(self._settings.key, keys, strict=True)), np.zeros(size, bool)
+        for row in mutes:
+            matches = np.ones(size, bool)
+            # The total of a sharded monitor has no keys: its parts have left out what is muted.
+            for name, value in row.key:
+                text = columns[name].cast(pa.string()) if columns else None
+                matches &= text is not None and pc.equal(text, value).to_numpy(zero_copy_only=False)
+            covered |= matches
+        return covered
+
+    def _rows_in(self, spans: Records) -> Iterator[tuple[CalendarRow, Bools]]:
+        for row in sorted(self._settings.calendar, key=lambda row: row.start):
+            if row.start < spans["end"][-1] and row.end > spans["start"][0]:
+                yield row, (spans["end"] > row.start) & (spans["start"] < row.end)
+
+    def _holiday(self, day: int) -> int:
+        """The phase of a day: by the nearest holiday, how far that is, and if it is a weekend."""
+        today = _EPOCH + timedelta(min(max(day, _FIRST_DAY), _LAST_DAY))
+        for kind, offset in enumerate(_OFFSETS):
+            then = today - timedelta(offset)
+            if name := holidays_in(self._settings.holidays or "", then.year).get(then):
+                first = 1 + NAMED_SPANS + self._number("holidays", name) * HOLIDAY_KINDS
+                return first + kind + len(_OFFSETS) * (today.isoweekday() > 5)
+        return 0
+
+    def _number(self, kind: str, name: str) -> int:
+        """Names beyond the limit share the last number."""
+        names = self.names[kind]
+        if name not in names and len(names) < MOST_NAMES:
+            names.append(name)
+        return names.index(name) if name in names else MOST_NAMES - 1
