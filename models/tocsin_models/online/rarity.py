@@ -16,6 +16,7 @@ from tocsin_models.online.forecast.stage import Rows
 from tocsin_models.online.records import (
     CHANNELS,
     DOWN,
+    HOUR,
     NO_REASON,
     RATE_DOWN,
     RATING,
@@ -49,6 +50,10 @@ _BEYOND_CHANCE = 4.5  # the least score at which an episode may fire by its size
 _SMALL_CHANGE_SCORE, _AMONG_LARGEST = 10.0, 6
 # In a past that allows so few alarms, records are common, and need this share of the threshold.
 _SHORT_PAST, _RECORD_SCORE = 0.1, 0.7
+# Slow drifts are a rough series' largest episodes, and would hide a sharp change of less size. So a
+# score of twice the threshold fires too, while those are rarer than its share. In bins under an
+# hour such scores are mostly blips, which on real streams added false alarms.
+_GLARING, _GLARING_SHARE = 2.0, 0.8
 _SETTLED = 48  # bins, before which a key may only have been starting up
 _LEAST_SHAPE = 0.5  # beyond its threshold, no real stream is taken to have a lighter tail
 
@@ -61,6 +66,8 @@ class Rarity(Stage):
         [
             ("pasts", own_past.PAST, (2,)),
             ("since", "i4"),
+            ("glaring", "f4"),  # a fading count of its episodes with such a score
+            ("last_glaring", "i4"),
             ("peak", "f4", (len(CHANNELS),)),  # each channel's latest episode, for the pooled tail
             ("last", "i4", (len(CHANNELS),)),
         ]
@@ -72,6 +79,7 @@ class Rarity(Stage):
             ("reviewed", "i8"),
             ("memory", "f8"),
             ("youth", "f8"),
+            ("glaring", "f8"),
             ("paper_threshold", "f8"),  # 0 unless the papers' tests are asked for
         ]
     )
@@ -80,6 +88,7 @@ class Rarity(Stage):
         super().__init__(rules, saved)
         self.shared["memory"] = max(_MEMORY_BUDGETS * rules.budget_bins, _LEAST_MEMORY)
         self.shared["youth"] = _YOUTH_DAYS * rules.bins_per_day
+        self.shared["glaring"] = _GLARING if rules.bin_width >= HOUR else math.inf
         self.shared["paper_threshold"] = -math.log(rules.paper_alpha or 1)
         self._set_budget(refit=False)
 
@@ -162,6 +171,17 @@ def _pool(state: Record, tail: Record, now: int, case: Record, counts: bool) -> 
 
 
 @piece
+def _may_glare(state: Record, shared: Record, row: Record, case: Record, watched: float) -> bool:
+    """Count an episode of a glaring score. Says whether the series' share covers all such."""
+    state.glaring *= math.exp((state.last_glaring - row.bin) / watched)
+    state.glaring += case.onset > state.last_glaring + own_past.LULL
+    state.last_glaring, tails, allowed = row.bin, shared.tails[_pool_of(row)], 0.0
+    for tail in tails:
+        allowed += tail.allowed / max(tail.series, 1.0)
+    return bool(state.glaring <= _GLARING_SHARE * allowed * watched)
+
+
+@piece
 def _rate_case(state: Record, shared: Record, row: Record, case: Record, rating: Record) -> None:
     channel = case.channel
     tail, past = shared.tails[_pool_of(row)][channel], state.pasts[int(channel == RATE_DOWN)]
@@ -180,6 +200,8 @@ def _rate_case(state: Record, shared: Record, row: Record, case: Record, rating:
     needed, shape = own_past.needed_size(past, alarms, rough)
     by_size, by_score = min(size / needed, (case.score / least) ** 2), case.score / threshold
     rating.strength = by_size if rough else max(by_size if by_size >= 1 else 0.0, by_score)
+    if by_score >= shared.glaring and _may_glare(state, shared, row, case, rating.watched):
+        rating.strength = max(rating.strength, by_score / _GLARING)
     rating.towers = False
     if channel != RATE_DOWN and rating.watched > _SETTLED:
         in_all, in_one_bin = own_past.dwarfs(past, row, case)

@@ -204,7 +204,7 @@ class MonitorConfig(Table, frozen=True, kw_only=True):
     refits: dict[str, RefitConfig] = {}
 
     def __post_init__(self) -> None:
-        settings = Settings(**self._shared_with(Settings) | {"calendar": ()})
+        settings = Settings(**self._shared_with(Settings, calendar=()))
         self._check_reading()
         dataclasses.replace(settings, measure=self.columns().measure)
         check_labels(self.labels)
@@ -232,8 +232,8 @@ class MonitorConfig(Table, frozen=True, kw_only=True):
         """What the engine of the monitor with that name is told."""
         key = _several(self.key)
         rows = _calendar_at(self.calendar, key, self.timezone) if self.calendar else ()
-        own = {"name": name, "measure": self.columns().measure, "calendar": rows}
-        return Settings(**self._shared_with(Settings) | own)
+        measure = self.columns().measure
+        return Settings(name=name, measure=measure, **self._shared_with(Settings, calendar=rows))
 
     def relative_to(self, folder: Path) -> Self:
         """The same monitor, with relative file names read from that folder."""
@@ -252,8 +252,8 @@ class MonitorConfig(Table, frozen=True, kw_only=True):
         )
         covariates = (name for refit in self.refits.values() for name in refit.fields)
         fields = tuple(dict.fromkeys(covariates))
-        own = {"where": where, "share": share, "fields": fields, "loose_counts": True}
-        return Columns(**self._shared_with(Columns) | own)
+        chosen = self._shared_with(Columns, where=where, share=share)
+        return Columns(fields=fields, loose_counts=True, **chosen)
 
     def ordering(self) -> "Ordering":
         """A new keeper of its time."""
@@ -300,8 +300,8 @@ class MonitorConfig(Table, frozen=True, kw_only=True):
         text = getattr(self, name)
         return None if text is None else parse_span(text, name)
 
-    def _shared_with(self, other: Any) -> dict[str, Any]:
-        own = msgspec.structs.asdict(self)
+    def _shared_with(self, other: Any, **instead: Any) -> dict[str, Any]:
+        own = msgspec.structs.asdict(self) | instead
         lists = {name: _several(own[name]) for name in ("time", "key", "detectors")}
         names = (field.name for field in dataclasses.fields(other))
         return {name: lists.get(name, own[name]) for name in names if name in own}

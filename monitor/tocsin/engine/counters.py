@@ -51,8 +51,9 @@ class Counters:
         self._admit(np.unique(hashes))
         places = np.searchsorted(self.records["hash"], hashes)
         order = np.lexsort((batch.value, places, batch.time))
+        readings = batch.value[order]
         batch, (counts, exposures) = batch.take(order), np.zeros((2, len(batch)))
-        _step(self.records, places[order], batch.time, batch.value, self._width, counts, exposures)
+        _step(self.records, places[order], batch.time, readings, self._width, counts, exposures)
         return replace(batch, value=None, count=counts, exposure=exposures).take(exposures > 0)
 
     def _admit(self, hashes: Records) -> None:
