@@ -82,6 +82,6 @@ def test_the_service_finds_what_replay_finds(tmp_path, kafka, postgres, rows, na
     if shards:
         # Each shard has its own share of the budget, so only the surge's own figures must agree.
         assert found[0]["observed"] == replayed[0]["observed"]
-        assert instant(340) < found[1]["fired_at"] <= instant(345)
+        assert instant(340) < found[1]["fired_at"] <= instant(350)
     else:
         assert found == replayed

@@ -122,7 +122,7 @@ def test_bad_messages_and_stray_stamps_are_kept_with_their_place_and_reading_goe
         ("bad_json", b'{"ts": '),
         ("bad_json", b"\xff\xfe"),
         ("bad_time", b'{"ts": NaN, "service": "0", "n": 1}'),
-        ("bad_count", b'{"ts": %d, "service": "0", "n": -1}' % START),
+        ("bad_count", b'{"ts": %d, "service": "0", "n": "many"}' % START),
         ("too_large", b'{"ts": %d, "service": "0", "n": 1, "x": "%s"}' % (START, b"x" * 300_000)),
         ("key_too_long", b'{"ts": %d, "service": "%s", "n": 1}' % (START, b"x" * 2000)),
         ("missing_field", b"{}"),

@@ -49,13 +49,14 @@ def test_fields_reach_the_engine_and_the_decoder(load):
     )
     where = (("level", "error"), ("level", "5"), ("live", "true"))
     assert monitor.columns() == Columns(
-        ("day", "hour"), ("service",), where=where, timezone="Asia/Tokyo"
+        ("day", "hour"), ("service",), where=where, timezone="Asia/Tokyo", loose_counts=True
     )
 
 
 def test_every_setting_and_column_choice_for_a_stream_is_a_field():
     choices = {field.name for kind in (Settings, Columns) for field in dataclasses.fields(kind)}
     others = {"name", "fields", "sheet", "max_unreadable", "stored_spellings"}
+    others |= {"measure", "loose_counts"}  # which follow from the rest
     assert choices - set(MonitorConfig.__struct_fields__) == others
 
 

@@ -216,3 +216,17 @@ def test_real_files_are_read_whole_with_column_flags_alone(cli, data, command, c
     assert outcome.status == 0, outcome.err
     assert outcome.err.splitlines()[-1].startswith(closing)
     assert "set aside" not in outcome.err
+
+
+def test_the_time_that_a_change_feed_always_has_is_chosen(cli, tmp_path):
+    lines = [
+        json.dumps(
+            {
+                "after": {"created": 1_700_000_000 + n} if n % 5 else None,
+                "ts_ms": 1_700_000_000_000 + n,
+            }
+        )
+        for n in range(20)
+    ]
+    (path := tmp_path / "changes.jsonl").write_text("\n".join(lines))
+    assert "chose --time ts_ms" in cli("replay", path).err

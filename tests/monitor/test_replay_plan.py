@@ -78,7 +78,7 @@ def test_the_default_bin_suits_the_stamps(times, counted, bin):
     [
         (poisson(500, 9 * HOUR, grid=DAY), HOUR, "use --bin 1d"),
         (steps(500, 5 * MINUTE), 7 * MINUTE, "a multiple of 5m"),
-        (MONTHS.astype(np.int64), 31 * DAY, "months and years differ"),
+        (MONTHS.astype(np.int64), 31 * DAY, "use --bin 1mo"),
         (steps(500, 5 * MINUTE), HOUR, None),
         (poisson(500, HOUR), SECOND, None),
     ],

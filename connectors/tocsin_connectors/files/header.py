@@ -9,7 +9,7 @@ from typing import NamedTuple
 from tocsin_connectors.decode.names import fold_name
 
 HEAD_ROWS = 200
-TIME_WORD = re.compile(r"time|date|epoch|created|\b(?:ts|at|t)$")
+TIME_WORD = re.compile(r"time|date|epoch|created|\b(?:ts|at|t)$|\bts [mun]?s$")
 
 _DELIMITERS = ",\t;|"
 _NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,]*(?:[eE][-+]?\d+)?")

@@ -82,8 +82,8 @@ class Incidents(Stage):
     SERIES = INCIDENT
     SHARED = layout(
         [
-            (name, "f8")
-            for name in ("warm_up", "horizon", "longest_calm", "cool_off", "min_count", "min_ratio")
+            *((name, "f8") for name in ("warm_up", "horizon", "min_count", "min_ratio")),
+            *((name, "f8") for name in ("longest_calm", "patience", "cool_off")),  # in bins
         ]
     )
 
@@ -94,6 +94,8 @@ class Incidents(Stage):
         shared["min_count"], shared["min_ratio"] = rules.min_count, rules.min_ratio
         days = _LONGEST_CALM_DAYS * rules.bins_per_day
         shared["longest_calm"] = min(max(days, _LEAST_CALM), _LONGEST_CALM)
+        # A long storm has long lulls. But waiting for days would join it to mere noise.
+        shared["patience"] = min(rules.horizon / 2, rules.bins_per_day)
         shared["cool_off"] = max(shared["longest_calm"] / 2, rules.bins_per_day / 48)
         self._open: Ints = np.flatnonzero(self.series["open"])
 
@@ -216,10 +218,10 @@ def _due(incident: Record, shared: Record, now: int) -> int:
     silent = incident.direction == DOWN and is_silence(
         incident.events_since_fired, incident.expected
     )
+    patience = max(shared.longest_calm, min(incident.elevated - incident.onset, shared.patience))
     clear = calm >= _LEAST_CALM and incident.calm[2] >= _RECOVERY
     if clear or (
-        calm >= shared.longest_calm
-        and (incident.direction == UP or incident.calm[2] >= _RECOVERY / 2)
+        calm >= patience and (incident.direction == UP or incident.calm[2] >= _RECOVERY / 2)
     ):
         # The keys' forecasts may take up a shift a little before their total's does.
         taken_up = incident.elevated + _LEAST_CALM + 1 - incident.onset >= shared.horizon

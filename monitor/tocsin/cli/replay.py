@@ -172,7 +172,8 @@ def _print_incidents(incidents: list[Incident], done: "Replayed") -> None:
 def _print_closing(done: "Replayed", incidents: int) -> None:
     first, last = (_clock(done)[1](to_datetime(at)) for at in (done.extent.first, done.extent.last))
     keys = counted(done.engine.status().keys if done.settings.key else 1, "key")
+    noun = "row" if done.columns.value or done.columns.counter else "event"
     note(
-        f"{counted(done.events, 'event')}, {keys}, {describe_span(done.extent.span)} "
+        f"{counted(done.events, noun)}, {keys}, {describe_span(done.extent.span)} "
         f"({first} to {last}): {counted(incidents, 'incident')}"
     )

@@ -34,7 +34,7 @@ def forecasts(counts, width=HOUR, unknown=(), **choices):
     forecast, spans = stage(Forecast, bin_width=width, **choices), bins(len(counts), width)
     spans["length"][list(unknown)] = 0
     cells = np.zeros(np.count_nonzero(counts), records.CELL)
-    cells["count"] = counts[counts > 0]
+    cells["count"], cells["exposure"] = counts[counts > 0], 1
     made = Cells(np.append(0, np.cumsum(counts > 0)), cells, np.zeros(0, records.POINT), False)
     return np.concatenate([part.rows.copy() for part in forecast.rows(spans, made)])
 

@@ -11,7 +11,13 @@ from tocsin_models.online.series import Series
 
 def counted(series, times, slots, count, counts=()):
     spans = bins(count)
-    columns = times, slots.astype(np.int32), np.array(counts, int), np.zeros(0, int), np.zeros(0)
+    kinds = int, float, float, int  # of the columns that are left empty
+    columns = (
+        times,
+        slots.astype(np.int32),
+        np.array(counts, float),
+        *(np.zeros(0, kind) for kind in kinds),
+    )
     for column in columns:
         column.flags.writeable = False
     bounds = np.searchsorted(times, np.append(spans["start"], spans["end"][-1]))
