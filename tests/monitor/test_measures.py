@@ -5,9 +5,11 @@ import pandas as pd
 import pytest
 
 from tests.benchmarks.scorecard import measures
+from tests.servers.process import wait_until
 from tocsin import Monitor
 from tocsin.engine import Engine
 from tocsin.errors import UsageError
+from tocsin.service.recounts import Recounts
 from tocsin.settings import Settings
 from tocsin.units import HOUR
 from tocsin_connectors.batch import EventBatch
@@ -154,3 +156,14 @@ def test_a_count_above_its_exposure_is_named():
     rows = {"at": TIMES[:3], "errors": [1, 12, 1], "requests": [10, 10, 10]}
     with pytest.raises(InputError, match="the count 12 is above its exposure, 10"):
         Monitor(count="errors", exposure="requests", max_unreadable=0, **STRICT).replay(rows)
+
+
+def test_a_chart_stops_counting_once_it_has_found_a_bin_unknown():
+    class Kept:
+        def history(self, monitor, start, end):
+            batch = EventBatch(np.arange(3) * HOUR, count=np.array([4, np.nan, 2.5]))
+            yield batch.take((batch.time >= start) & (batch.time < end))
+
+    recounts, asked = Recounts(Kept()), ("errors", (), np.arange(4) * HOUR, np.ones(3, bool))
+    wait_until(lambda: not recounts.counts(*asked)[1], "the counting", 20)
+    np.testing.assert_array_equal(recounts.counts(*asked)[0], [4, np.nan, 2.5])

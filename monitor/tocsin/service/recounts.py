@@ -33,7 +33,8 @@ class _Recount:
 
     def missing(self, edges: Ints, wanted: Bools) -> Ints:
         """Which of the wanted bins have not been counted."""
-        return np.flatnonzero(wanted & np.isnan(self._counted(edges)))
+        # A bin whose count is unknown has been counted too, as NaN.
+        return np.flatnonzero(wanted & ~np.isin(edges[:-1], list(self._by_start)))
 
     def known(self, edges: Ints) -> Floats:
         """Before the first stored event of any key, a zero may only mean that nothing was kept."""

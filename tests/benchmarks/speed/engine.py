@@ -141,6 +141,34 @@ def growth(run):
         yield Figure(_name(streams[0]), measure, large.cpu / small.cpu, at_most=12, detail=detail)
 
 
+def measures(run):
+    """The same rows as counts, as counts out of an exposure, and as values."""
+    events, random = (
+        stream.simulate(run.sized(stream.EVENTS // 5), run.sized(2000)),
+        np.random.default_rng(0),
+    )
+    counts = 1 + random.poisson(5, len(events.time))
+    columns = {
+        "count": {"count": counts},
+        "exposure": {"count": counts, "exposure": np.full(len(counts), 500.0)},
+        "mean": {"value": counts / 7},
+    }
+
+    def watched(measure):
+        engine = Engine(replace(SETTINGS, measure=measure))
+        engine.add(EventBatch(events.time, (pa.array(events.key),), **columns[measure]))
+        engine.finish()
+
+    _warm_up()
+    plain, *others = run.race(
+        *(partial(watched, each) for each in columns), repeats=3, warm_up=False
+    )
+    for name, timing in zip(("an exposure", "a value"), others, strict=True):
+        measure = f"times the CPU time of counts, with {name}"
+        detail = f"{duration(timing.cpu)} against {duration(plain.cpu)}"
+        yield Figure(_name(events), measure, timing.cpu / plain.cpu, at_most=1.5, detail=detail)
+
+
 def _hold(keys):
     """The keys held, their bytes of saved state, and this process's peak of resident bytes."""
     events = stream.simulate(3 * keys, keys, SETTLING_BINS)
@@ -196,4 +224,4 @@ def idle(run):
     yield Figure(work, "times the CPU time without them", slow / fast, at_most=1.2, detail=detail)
 
 
-ROWS = (floor, seasons, focus, growth, memory, idle)
+ROWS = (floor, seasons, focus, growth, measures, memory, idle)
