@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-NUMBERS = ("count", "mark", "exposure", "value")
+NUMBERS = ("count", "mark", "exposure", "value", "delay")
 """A batch's optional columns of numbers."""
 
 
@@ -35,6 +35,8 @@ class EventBatch:
     """What each row's count is out of, or how many rows its value sums."""
     value: NDArray[np.float64] | None = None
     """A number that is watched in place of a count. NaN where it is not known."""
+    delay: NDArray[np.float64] | None = None
+    """Microseconds from each event to its report. If it is given, `time` is that of the report."""
 
     def __len__(self) -> int:
         return len(self.time)

@@ -95,6 +95,7 @@ class Monitor:
         direction: str = Settings.direction,
         holidays: str | None = None,
         calendar: str | PathLike[str] | None = None,
+        reported: str | None = None,
     ) -> None:
         self._columns = Columns(
             time=_names(time),
@@ -122,6 +123,7 @@ class Monitor:
             value=_name(value, "value"),
             aggregate=aggregate,
             counter=_name(counter, "counter"),
+            reported=_name(reported, "reported"),
             loose_counts=True,
         )
         self._choices = {

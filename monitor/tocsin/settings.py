@@ -4,11 +4,15 @@ from dataclasses import dataclass
 from difflib import get_close_matches
 from math import log
 from numbers import Integral, Real
+from typing import TYPE_CHECKING, Any
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from tocsin.calendars import CalendarRow, holidays_in
 from tocsin.errors import UsageError
 from tocsin.units import DAY, HOUR, MONTH, SECOND, format_span, parse_budget, parse_span
+
+if TYPE_CHECKING:
+    from tocsin_connectors.decode import Columns
 
 DETECTORS = ("bernstein", "hawkes", "rate", "scd")
 DIRECTIONS = ("both", "up", "down")
@@ -62,6 +66,8 @@ class Settings:
     holidays: str | None = None
     """A country such as "US", or a part of one such as "DE-BY"."""
     calendar: tuple[CalendarRow, ...] = ()
+    delayed: bool = False
+    """Whether events come in the order of their reports, each with its delay."""
 
     def __post_init__(self) -> None:
         if not SECOND <= self.bin_width <= 366 * DAY:
@@ -81,8 +87,9 @@ class Settings:
         _require_choice("direction", self.direction, DIRECTIONS)
         _require_choice("measure", self.measure, MEASURES)
         self._check_numbers()
-        if "rate" not in self.detectors and (self.measure != "count" or self.direction == "down"):
-            what = "drops" if self.measure == "count" else "shares, rates, values and counters"
+        if "rate" not in self.detectors and self.detectors_in_use == ("rate",):
+            what = "late reports" if self.delayed else "drops"
+            what = what if self.measure == "count" else "shares, rates, values and counters"
             raise UsageError(f"only the detector rate watches {what}: add it to detectors")
         if self.holidays is not None:
             holidays_in(self.holidays, 2000)  # Any year shows whether the place is known.
@@ -96,6 +103,17 @@ class Settings:
             raise UsageError(
                 f"timezone {self.timezone!r} is unknown: use a name such as America/Chicago"
             ) from None
+
+    @classmethod
+    def for_columns(cls, columns: "Columns", **choices: Any) -> "Settings":
+        """For events that are read with these columns."""
+        return cls(
+            key=columns.key,
+            timezone=columns.timezone,
+            measure=columns.measure,
+            delayed=bool(columns.reported),
+            **choices,
+        )
 
     def _check_numbers(self) -> None:
         least = {"min_count": 0, "min_ratio": 1, "max_keys": 1, "seed": 0}
@@ -117,7 +135,8 @@ class Settings:
     @property
     def detectors_in_use(self) -> tuple[str, ...]:
         """All but `rate` look only for rises, in the times of plain events."""
-        return self.detectors if self.measure == "count" and self.direction != "down" else ("rate",)
+        plain = self.measure == "count" and not self.delayed
+        return self.detectors if plain and self.direction != "down" else ("rate",)
 
     @property
     def budget(self) -> str:

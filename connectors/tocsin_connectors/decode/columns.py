@@ -81,6 +81,8 @@ class Columns:
     """A cumulative count."""
     loose_counts: bool = False
     """Whether a count may be a fraction, or not known: blank, NA or negative."""
+    reported: str | None = None
+    """When each row became known."""
 
     def __post_init__(self) -> None:
         self.stamp_rules.check()
@@ -114,7 +116,7 @@ class Columns:
     @property
     def names(self) -> tuple[str, ...]:
         """Every column that is read, once each."""
-        single = (self.type, *self.numeric, self.id)
+        single = (self.reported, self.type, *self.numeric, self.id)
         tested = (condition.name for condition in self._all_conditions)
         names = (*self.time, *self.key, *single, *self.fields, *tested)
         return tuple(dict.fromkeys(name for name in names if name is not None))
@@ -157,6 +159,8 @@ class Columns:
             given.insert(0, "count")
         if len(given) > 1:
             raise InputError(f"{given[0]} and {given[1]} exclude each other: give one of them")
+        if self.counter and self.reported:
+            raise InputError("counter and reported exclude each other: a reading has only one time")
         if self.exposure and not self.count:
             raise InputError(
                 "exposure needs count: name the column of events, or use share to pick them"

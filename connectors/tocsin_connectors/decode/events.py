@@ -22,10 +22,13 @@ from tocsin_connectors.cells import (
 from tocsin_connectors.decode.columns import Columns
 from tocsin_connectors.decode.conditions import matches
 from tocsin_connectors.decode.repeats import hash_ids
-from tocsin_connectors.stamps import explain_stamp, join_time, parse_stamps
+from tocsin_connectors.stamps import StampRules, explain_stamp, join_time, parse_stamps
 from tocsin_connectors.stamps.years import Years
 
 MAX_COUNT, MAX_VALUE = 10**12, 10**19
+_CLOCKS_DIFFER, _DAY = 60 * 10**6, 86_400 * 10**6  # microseconds
+_TIME_OF_DAY = r"[T ](0?[1-9]|[12]\d):|:(0[1-9]|[1-5]\d)|^\d{9}"
+"""A report that has only a date may be of an event later on that day."""
 
 
 class Rejection(NamedTuple):
@@ -102,12 +105,16 @@ def to_events(
     """
     decimal = columns.decimal or decimal
     times, shifted = _read_times(cells, columns, decimal, sieve, years)
+    delays = None
+    if columns.reported:
+        times, delays = _read_reports(cells[columns.reported], times, columns, sieve, years)
 
     def label(name: str) -> pa.Array:
         return _read_labels(cells[name], name, columns.max_key_length, sieve)
 
     batch = EventBatch(
         time=times,
+        delay=delays,
         key=tuple(map(label, columns.key)),
         type=label(columns.type) if columns.type else None,
         mark=_read_marks(cells[columns.mark], decimal, sieve) if columns.mark else None,
@@ -141,6 +148,35 @@ def _read_times(
     stamps = parse_stamps(joined, rules, years)
     sieve.reject(~stamps.readable, "bad_time", lambda row: explain_stamp(joined, row, rules))
     return stamps.time, stamps.in_clock_change
+
+
+def _read_reports(
+    cells: pa.Array, times: NDArray[np.int64], columns: Columns, sieve: Sieve, years: Years | None
+) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+    """When each row became known, and how long after its event that was."""
+    rules = columns.stamp_rules
+    own_rules = StampRules(columns.timezone, order=columns.date_order)
+    reports, readable, _ = parse_stamps(cells, rules, years)
+    if not readable.all():
+        # The two columns need not be written alike.
+        others, also, _ = parse_stamps(cells, own_rules)
+        reports, readable = np.where(readable, reports, others), readable | also
+    sieve.reject(
+        ~readable,
+        "bad_time",
+        lambda row: f"in {columns.reported}, {explain_stamp(cells, row, rules)}",
+    )
+    early = np.where(sieve.kept, times - reports, 0)
+    too_early = early > _CLOCKS_DIFFER
+    if len(same_day := np.flatnonzero(too_early & (early < _DAY))):
+        written = as_text(cells.take(same_day))
+        too_early[same_day] = flags(pc.match_substring_regex(written, _TIME_OF_DAY))
+    sieve.reject(
+        too_early,
+        "bad_time",
+        lambda row: f"it was reported at {quoted(cells, row)}, which is before its event",
+    )
+    return np.maximum(reports, times), np.maximum(-early, 0).astype(np.float64)
 
 
 def _with_plain_numbers(text: pa.Array, decimal: str | None, sieve: Sieve) -> pa.Array:

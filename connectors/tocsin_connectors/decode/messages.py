@@ -78,7 +78,9 @@ class Decoder:
         sieve.select(picked.cells, picked.also, columns)
         names_in = lru_cache(maxsize=1)(lambda origin: self._names_in(values[origin]))
         measured = (name for name in columns.numeric if name != columns.mark)
-        for name in filter(None, (*columns.time, *columns.key, columns.type, *measured)):
+        for name in filter(
+            None, (*columns.time, columns.reported, *columns.key, columns.type, *measured)
+        ):
             sieve.reject(
                 picked.absent[name],
                 "missing_field",

@@ -19,9 +19,11 @@ _CLOCK = r"(?i)^\d\d?:\d\d(:\d\d([.,]\d+)?)?\s*([ap]\.?m\.?)?\s*(z|[+-]\d\d:?\d\
 _SAMPLE_SIZE = 200
 
 
-def choose_time(source: Source, rules: StampRules) -> tuple[tuple[str, ...], list[str]]:
+def choose_time(
+    source: Source, rules: StampRules, unless: str | None = None
+) -> tuple[tuple[str, ...], list[str]]:
     """The likeliest time columns, and the other columns that hold times."""
-    names = source.names[:500]
+    names = [name for name in source.names[:500] if fold_name(name) != fold_name(unless or "\0")]
     rows = next((rows for rows in source.read(names) if rows.size), None)
     if rows is None:
         raise InputError(f"{source.label} has no readable rows below its header")

@@ -111,7 +111,7 @@ class Reading:
             if isinstance(source, LogSource) and not columns.line_format:
                 self.listener.note(f"chose --format {source.format} for {source.label}")
         if seeks_time:
-            time, others = choose_time(self.sources[0], columns.stamp_rules)
+            time, others = choose_time(self.sources[0], columns.stamp_rules, columns.reported)
             also = f" (times are also in {', '.join(others)})" if others else ""
             self.listener.note(f"chose --time {','.join(time)}{also}")
             self.columns = replace(columns, time=time)

@@ -130,7 +130,8 @@ def _add(
             if at_rest:
                 _rest(state, by_type[row.slot])
             state.recent_expected += row.expected
-            for point in points[row.first : row.stop if classed else row.first]:
+            own = classed and (row.slot != TOTAL or len(series) == 1)
+            for point in points[row.first : row.stop if own else row.first]:
                 by_type[row.slot, RECENT, point.type] += point.count
                 if row.slot != TOTAL:
                     by_type[TOTAL, RECENT, point.type] += point.count

@@ -78,6 +78,8 @@ class Rules:
     measure: int = COUNT
     occasions: int = 0
     """One more than the highest that a bin may have, or 0."""
+    delayed: bool = False
+    """Whether counts are of reports, which come some time after their events."""
 
     @property
     def bins_per_day(self) -> float:
@@ -108,6 +110,7 @@ class Events(NamedTuple):
     types: Ints
     marks: Floats
     exposures: Floats
+    delays: Floats  # microseconds from the event to its report, which is what `times` then holds
     unknown: Ints  # no column: the slots whose count is not known in any of these bins
 
 
@@ -137,7 +140,10 @@ CELL = layout(
 )
 
 # An event. `at` is the share of the bin that lies before it, and `draw` a uniform random number.
-POINT = layout([("at", "f8"), ("draw", "f4"), ("count", "f4"), ("type", "u1"), ("band", "u1")])
+# `delay` is the bins that passed before it was reported.
+POINT = layout(
+    [("at", "f8"), ("draw", "f4"), ("count", "f4"), ("delay", "i4"), ("type", "u1"), ("band", "u1")]
+)
 
 # forecast -> evidence: one series in one bin, or in a run of empty bins that ends with `bin`.
 ROW = layout(

@@ -11,6 +11,7 @@ from tocsin_models.online import stamps
 from tocsin_models.online.records import (
     CELL,
     COUNT,
+    DAY,
     MEAN,
     MOST,
     POINT,
@@ -28,6 +29,7 @@ MOST_TIMED = 256  # in a busier bin, the count says nearly all that the times wo
 MARK_BANDS = 4
 _VALUE_AS_COUNT = 1e6  # the first value: Poisson noise is then 0.1% of it, and hides no change
 _LARGEST = 1e17  # beyond which a variance would overflow
+_UNEVEN = 0.1  # bins: days and months differ in length
 _GROUP = 64  # slots that share one flag, so that idle ones are passed over together
 _TALLY = layout([("count", "f8"), ("exposure", "f8"), ("events", "i4"), ("next", "i4")])
 
@@ -38,7 +40,7 @@ class Cells(NamedTuple):
     bounds: Ints
     cells: Records
     points: Records
-    classed: bool  # events have types or marks
+    classed: bool  # events have types, marks or delays
 
 
 class Series(Stage):
@@ -76,7 +78,7 @@ class Series(Stage):
             np.zeros(len(bins) + 1, np.int64),
             np.empty(most_cells, CELL),
             np.empty(rows, POINT),
-            bool(len(events.types) or len(events.marks)),
+            bool(len(events.types) or len(events.marks) or len(events.delays)),
         )
         scratch = self._tallies, np.zeros(-(-self.slots // _GROUP), bool), np.empty(rows, np.int64)
         _count(self._series, self._shared, bins, events, bounds, scratch, cells)
@@ -112,7 +114,7 @@ def _count(
     out: Cells,
 ) -> None:
     tallies, touched, order = scratch
-    cells = 0
+    cells, have_times = 0, not len(events.counts) and not len(events.delays)
     for index in range(len(bins)):
         first_cell, taken = cells, bounds[index] - bounds[0]
         any_rows = _tally(shared[0], events, bounds[index], bounds[index + 1], tallies, touched)
@@ -124,7 +126,7 @@ def _count(
                     if tally.events or tally.count != 0 or (slot == TOTAL and any_rows):
                         cell = out.cells[cells]
                         cell.slot, cell.first, cell.stop = slot, taken, taken + tally.events
-                        cell.timed = 0 < tally.events <= MOST_TIMED and not len(events.counts)
+                        cell.timed = 0 < tally.events <= MOST_TIMED and have_times
                         _measure(shared[0], tally, cell)
                         tally.count, tally.exposure, tally.events, tally.next = 0.0, 0.0, 0, taken
                         cells, taken = cells + 1, cell.stop
@@ -141,6 +143,8 @@ def _count(
             if cell.timed or out.classed:
                 rows, points = order[cell.first : cell.stop], out.points[cell.first : cell.stop]
                 _place(shared[0], bins[index], events, rows, points, state.hash, cell.timed)
+        if len(events.delays) and cells > first_cell:
+            out.cells[first_cell].stop = taken  # The total's reports are those of all keys.
         out.bounds[index + 1] = cells
 
 
@@ -238,3 +242,7 @@ def _place(
         point.band = _mark_band(shared, mark) if timed else 0
         count = events.counts[row] if len(events.counts) else 1.0
         point.count = count if count == count else 0.0
+        if len(events.delays):
+            width = bin.end - bin.start
+            before = (bin.start - time + events.delays[row]) / width
+            point.delay = min(max(math.ceil(before - _UNEVEN * (width > DAY / 2)), 0), 2**30)

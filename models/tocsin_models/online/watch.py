@@ -10,6 +10,7 @@ from tocsin_models.online.attribution import Attribution
 from tocsin_models.online.causes import Causes
 from tocsin_models.online.evidence import DETECTORS
 from tocsin_models.online.evidence.hawkes import Hawkes
+from tocsin_models.online.evidence.nowcast import Nowcast
 from tocsin_models.online.forecast.stage import Forecast, Rows
 from tocsin_models.online.incidents import RECOVERED, Incidents, Outcome
 from tocsin_models.online.rarity import Rarity
@@ -40,6 +41,8 @@ class Watch:
         self.series = Series(rules, saved)
         self.forecast = Forecast(rules, saved)
         self.detectors = {kind.NAME: kind(rules, saved) for kind in DETECTORS}
+        if rules.delayed:
+            self.detectors["rate"] = Nowcast(rules, saved)
         self.rarity = Rarity(rules, saved)
         self.causes = Causes(rules, saved)
         self.incidents = Incidents(rules, saved)

@@ -42,6 +42,7 @@ _MEASURES: dict[str, dict[str, Any]] = {
         "help": "mean, sum or max of a bin's values.  [default: mean]",
     },
     "counter": {"metavar": "COL", "help": "A cumulative count, which may reset or miss scrapes."},
+    "reported": {"metavar": "COL", "help": "When a row became known, if that is after its time."},
 }
 _READING: dict[str, dict[str, Any]] = {
     "where": {

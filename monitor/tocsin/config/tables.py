@@ -33,6 +33,8 @@ Value = str | int | float | bool
 Values = Value | tuple[Value, ...]
 
 _MOST_NOTABLE_KEYS = 1000
+_ARRIVAL = "arrival"
+_MORE_COLUMNS = ("exposure", "value", "counter", "reported")
 _SCHEMAS = ("avro_schema", "avro_registry", "schema_registry")
 _FILES = ("avro_schema", "registry_ca_file", "file")
 
@@ -162,6 +164,8 @@ class MonitorConfig(Table, frozen=True, kw_only=True):
     value: str | None = None
     aggregate: str | None = None
     counter: str | None = None
+    reported: str | None = None
+    """A field, or "arrival" for the stamp of Kafka's record."""
     id: str | None = None
     timezone: str = Settings.timezone
     time_format: str | None = None
@@ -204,9 +208,8 @@ class MonitorConfig(Table, frozen=True, kw_only=True):
     refits: dict[str, RefitConfig] = {}
 
     def __post_init__(self) -> None:
-        settings = Settings(**self._shared_with(Settings, calendar=()))
         self._check_reading()
-        dataclasses.replace(settings, measure=self.columns().measure)
+        self._settings(calendar=())
         check_labels(self.labels)
         self._span("lateness")
         self._span("idle_after")
@@ -232,8 +235,7 @@ class MonitorConfig(Table, frozen=True, kw_only=True):
         """What the engine of the monitor with that name is told."""
         key = _several(self.key)
         rows = _calendar_at(self.calendar, key, self.timezone) if self.calendar else ()
-        measure = self.columns().measure
-        return Settings(name=name, measure=measure, **self._shared_with(Settings, calendar=rows))
+        return self._settings(name=name, calendar=rows)
 
     def relative_to(self, folder: Path) -> Self:
         """The same monitor, with relative file names read from that folder."""
@@ -252,7 +254,8 @@ class MonitorConfig(Table, frozen=True, kw_only=True):
         )
         covariates = (name for refit in self.refits.values() for name in refit.fields)
         fields = tuple(dict.fromkeys(covariates))
-        chosen = self._shared_with(Columns, where=where, share=share)
+        reported = RECORD_TIME if self.reported == _ARRIVAL and self.source.kafka else self.reported
+        chosen = self._shared_with(Columns, where=where, share=share, reported=reported)
         return Columns(fields=fields, loose_counts=True, **chosen)
 
     def ordering(self) -> "Ordering":
@@ -262,10 +265,15 @@ class MonitorConfig(Table, frozen=True, kw_only=True):
         lateness, idle_after = self._span("lateness"), self._span("idle_after")
         return Ordering(self.settings(Settings.name), lateness, self.clock == "wall", idle_after)
 
+    def _settings(self, **instead: Any) -> Settings:
+        columns, chosen = self.columns(), self._shared_with(Settings, **instead)
+        own = {name: value for name, value in chosen.items() if not hasattr(columns, name)}
+        return Settings.for_columns(columns, **own)
+
     def _check_reading(self) -> None:
         if not self.time:
             raise UsageError("time is empty: name the field that holds each event's time")
-        for name in ("time", "key", "type", "count", "mark", "id", "exposure", "value", "counter"):
+        for name in ("time", "key", "type", "count", "mark", "id", *_MORE_COLUMNS):
             if "" in _several(getattr(self, name)):
                 raise UsageError(f"{name} has an empty name: fill it in, or leave it out")
         for column, values in self.where.items() if isinstance(self.where, dict) else ():
@@ -276,6 +284,8 @@ class MonitorConfig(Table, frozen=True, kw_only=True):
                 )
             if values in ((), {}) or (isinstance(values, dict) and () in values.values()):
                 raise UsageError(f"where lists no value for {column}: give one, or leave it out")
+        if self.reported == _ARRIVAL and self.time == RECORD_TIME:
+            raise UsageError("reported needs time: name the field that holds each event's own time")
         if self.encoding and self.source.kafka:
             raise UsageError("encoding is for a file: leave it out with Kafka")
         if self.format == "csv" and self.source.kafka:

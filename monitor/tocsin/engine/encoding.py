@@ -44,7 +44,8 @@ class Encoder:
             self._watch.attribution.expect_types()
             types = self._types.number(run.type, bounds)
         amounts = run.count if run.value is None else run.value
-        events = _events(run.time, slots, amounts, types, run.mark, run.exposure, unknown)
+        delays = run.delay if self._watch.rules.delayed else None
+        events = _events(run.time, slots, amounts, types, run.mark, run.exposure, delays, unknown)
         return Encoded(events, bins, refused)
 
     def _find_slots(self, run: EventBatch, bounds: Ints) -> tuple[Slots, int, int]:
@@ -74,7 +75,7 @@ class Encoder:
 
 def _events(*columns: NDArray[Any] | None) -> Events:
     """Always the same types, read-only as some arrive, so that one compiled loop serves all."""
-    kinds = np.int64, np.int32, np.float64, np.int64, np.float64, np.float64, np.int64
+    kinds = np.int64, np.int32, np.float64, np.int64, np.float64, np.float64, np.float64, np.int64
     arrays = [
         np.require(() if column is None else column, kind, ["C", "A"]).view()
         for column, kind in zip(columns, kinds, strict=True)

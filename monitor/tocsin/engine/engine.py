@@ -148,12 +148,20 @@ class Engine:
         """Close the bins that begin before `until` as not observed: none is judged or learned."""
         return self._close_until(self._bins.index(until - 1) + 1, observed=False)
 
-    def finish(self) -> list[Change]:
-        """Close all bins that hold events. The last may be cut short, so it shows no drop."""
+    def finish(self, whole_until: int | None = None) -> list[Change]:
+        """Close all bins that hold events. The last may be cut short, so it shows no drop.
+
+        Nor do any that end after `whole_until`.
+        """
         if not self._pending.batches:
             return []
         last = self._bins.index(self._pending.latest)
-        return self._close_until(last) + self._close_until(last + 1, whole=False)
+        cut = (
+            last
+            if whole_until is None
+            else self._bins.index(min(whole_until, self._pending.latest))
+        )
+        return self._close_until(cut) + self._close_until(last + 1, whole=False)
 
     def steer(self, cohorts: feedback.Cohorts | None) -> None:
         """From the next bin on, use these cohorts as the Hawkes detector's priors, or none."""
@@ -249,6 +257,8 @@ class Engine:
             seed=settings.seed,
             directions={"up": (UP,), "down": (DOWN,), "both": (UP, DOWN)}[settings.direction],
             occasions=self._occasions.phases,
+            # A share or a value needs no allowance: both of its parts are equally incomplete.
+            delayed=settings.delayed and settings.measure == "count",
             measure=measures.KINDS[settings.measure],
         )
 

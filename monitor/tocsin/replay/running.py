@@ -66,7 +66,7 @@ def make_settings(columns: Columns, choices: Mapping[str, Any]) -> Settings:
     given = {name: value for name, value in choices.items() if value is not None}
     if "calendar" in given:
         given["calendar"] = read_calendar(given["calendar"], columns.key, columns.timezone)
-    return Settings(key=columns.key, timezone=columns.timezone, measure=columns.measure, **given)
+    return Settings.for_columns(columns, **given)
 
 
 def check_choices(columns: Columns, choices: Mapping[str, Any]) -> None:
@@ -89,10 +89,11 @@ def replay(
     With `record`, what a report draws is kept.
     """
     check_choices(columns, choices)
-    history, timeline, checked = History(), Timeline(), False
+    history, timeline, checked, last_event = History(), Timeline(), False, EARLIEST
     for part in Reading(inputs, replace(columns, loose_counts=True), listener).parts():
         history.add(part.decoded)
         timeline.add(part.decoded.batch.time)
+        last_event = max(last_event, _last_event(part.decoded.batch))
         if columns.measure == "count" and not checked and len(part.decoded.batch):
             checked = True
             _note_if_cumulative(part.decoded.batch, columns, listener)
@@ -120,14 +121,23 @@ def replay(
             recording.count(batch)
         while len(batch) and reached < batch.time[-1]:
             reached = min(reached + _BINS_PER_STEP * settings.bin_width, int(batch.time[-1]))
-            note(engine.advance(reached))
+            note(engine.advance(min(reached, last_event)))
             listener.progress("replaying", reached - extent.first, extent.span)
-    note(engine.finish())
+    note(engine.finish(last_event))
     if history.repeated:
         listener.note(f"dropped {history.repeated:,} rows whose {columns.id} had been seen")
     _report_limits(engine, listener)
     return Replayed(
         settings, part.columns, engine, ledger, history.repeats, extent, events, recording
+    )
+
+
+def _last_event(batch: EventBatch) -> int:
+    """After it a file may still have reports, but no longer all of them."""
+    return (
+        LATEST
+        if batch.delay is None
+        else int((batch.time - batch.delay.astype(np.int64)).max(initial=EARLIEST))
     )
 
 

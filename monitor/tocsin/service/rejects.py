@@ -66,7 +66,10 @@ def explain_late(oldest: int, reached: int | None, lateness: int) -> str:
 
 def as_records(rows: EventBatch, columns: Columns) -> list[dict[str, Any]]:
     """Events as JSON objects, with the user's names for their fields."""
-    times = [format_instant(to_datetime(time)) for time in rows.time.tolist()]
+    stamps = {",".join(columns.time): rows.time}
+    if columns.reported and rows.delay is not None:
+        stamps = {name: time - rows.delay.astype(np.int64) for name, time in stamps.items()}
+        stamps[columns.reported] = rows.time
     labels = [*zip(columns.key, rows.key, strict=True), (columns.type, rows.type)]
     numbers = [
         (columns.count, rows.exposure if columns.share else rows.count),
@@ -75,7 +78,10 @@ def as_records(rows: EventBatch, columns: Columns) -> list[dict[str, Any]]:
         (columns.value or columns.counter, rows.value),
     ]
     table = {
-        ",".join(columns.time): times,
+        **{
+            name: [format_instant(to_datetime(at)) for at in times.tolist()]
+            for name, times in stamps.items()
+        },
         **{
             name: cells.tolist()
             for name, cells in [*labels, *numbers]

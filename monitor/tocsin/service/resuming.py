@@ -17,7 +17,7 @@ STATE_VERSION = 1
 
 _MEANING = ("time", "key", "type", "count", "mark", "where", "timezone")
 _SPELLING = ("time_format", "time_unit", "date_order", "decimal", "encoding", "id")
-_MEASURE = ("exposure", "share", "value", "counter")
+_MEASURE = ("exposure", "share", "value", "counter", "reported")
 _IF_GIVEN = ("records", "format", "pattern", "weeks", *_MEASURE)
 _RESPELLED = re.compile(r"-?\d+(?:\.0+|(?:\.\d+)?[eE]\+?\d+)|\[.*\]", re.DOTALL)
 _MOST_SPELLINGS = 1000

@@ -149,4 +149,6 @@ class TotalShard(Shard):
         return self._time
 
     def _recipe(self) -> Recipe:
-        return Recipe(replace(self.settings, key=()), TOTAL_SHARE if self.settings.key else 1.0)
+        return Recipe(
+            replace(self.settings, key=(), delayed=False), TOTAL_SHARE if self.settings.key else 1.0
+        )

@@ -23,6 +23,7 @@ from tests.benchmarks.scorecard import (
     outbreaks,
     peers,
     power,
+    reported,
     rough,
 )
 from tests.benchmarks.scorecard.run import Run, prose
@@ -36,6 +37,7 @@ SIMULATED = {
     "aftershocks": aftershocks,
     "cohorts": cohorts,
     "measures": measures,
+    "reported": reported,
 }
 REAL = {
     "operations": operations,

@@ -1,6 +1,7 @@
 """Counts that are judged against what explains them, and numbers that are no counts."""
 
 from datetime import timedelta
+from tempfile import NamedTemporaryFile
 
 import numpy as np
 import pandas as pd
@@ -84,7 +85,7 @@ FLEETS = {
     "both": (plain_counts, "3 events an hour, watched in both directions", 2.5, 6),
     "up": (rises_only, "the same with `--direction up`", 2.5, 6),
 }  # fmt: skip
-NAMES = (*FLEETS, "shares", "values", "holidays")
+NAMES = (*FLEETS, "shares", "values", "holidays", "calendar", "months")
 
 
 def trial(task):
@@ -186,6 +187,49 @@ def holidays(run):
     return [prose(HOLIDAYS.format(count=count, near=near, caught=caught, plants=plants))]
 
 
+def calendar_trial(seed):
+    """Every key triples in a sale each twelfth day, and one is patched and silent each fifth."""
+    factors, rows = np.ones((HOURS, KEYS)), ["start,end,name,action,key"]
+    sales, patches = range(9 * 24 + 8, HOURS, 12 * 24), range(4 * 24 + 1, HOURS, 5 * 24)
+    spans = [(hour, "sale,learn,") for hour in sales] + [(hour, "patch,mute,0") for hour in patches]
+    for hour, cells in spans:
+        factors[hour : hour + 10] *= 3 if "sale" in cells else np.arange(KEYS) > 0
+        rows.append(
+            "{},{},{}".format(*(START + HOUR * np.array([hour, hour + 10])).astype("M8[us]"), cells)
+        )
+    random = np.random.default_rng(seed)
+    counts = _frame(n=random.poisson(_levels(random, 10) * factors))
+    with NamedTemporaryFile("w", suffix=".csv") as file:
+        print(*rows, sep="\n", file=file, flush=True)
+        flags = {"time": "at", "key": "key", "count": "n", "calendar": file.name}
+        found = Monitor(false_alarms=BUDGET, **flags).replay(counts)
+    fired = [((from_datetime(each.fired_at) - START) // HOUR, each.key) for each in found]
+    in_sales = sum(0 < at - hour <= 10 for at, _ in fired for hour in sales[2:])
+    muted = sum(
+        0 < at - hour <= 10 and key == {"key": "0"} for at, key in fired for hour in patches
+    )
+    return len(found), in_sales, muted
+
+
+def calendar(run):
+    seeds = run.seed_range(SEEDS)
+    found, sales, muted = np.sum(run.map(calendar_trial, seeds, "calendar"), axis=0)
+    figures = {"found": found / len(seeds), "sales": sales, "times": 3 * len(seeds), "muted": muted}
+    return [prose(CALENDAR.format(**figures))]
+
+
+def months_trial(seed):
+    edges = np.arange("1990-01", "2020-02", dtype="M8[M]").astype("M8[D]")
+    counts = np.random.default_rng(seed).poisson(1000 * np.diff(edges).astype(int))
+    monitor = Monitor(time="month", count="n", bin="1mo", false_alarms="1/3650d")
+    return len(monitor.replay({"month": edges[:-1], "n": counts}))
+
+
+def months(run):
+    found = np.mean(run.map(months_trial, run.seed_range(SEEDS), "months"))
+    return [prose(MONTHS.format(found=found))]
+
+
 def report(run):
     rows, seeds = [], run.seed_range(SEEDS)
     for name in run.chosen(FLEETS):
@@ -197,6 +241,8 @@ def report(run):
     parts = ["## Exposures, values, counters and holidays"]
     if rows:
         parts += [prose(METHOD.format(seeds=len(seeds))), table(header, rows)]
+    for name in run.chosen(("calendar", "months")):
+        parts += {"calendar": calendar, "months": months}[name](run)
     for name in run.chosen(("shares", "values", "holidays")) if DATA.is_dir() else ():
         parts += {"shares": shares, "values": values, "holidays": holidays}[name](run)
     return "\n\n".join(parts)
@@ -206,6 +252,15 @@ METHOD = """
     Simulated fleets of 30 keys with a daily rhythm, over 60 days in hourly bins. False alarms are
     counted with nothing planted. Power is measured on a second run, with one plant on each key.
     Figures are means over {seeds} seeds.
+"""
+CALENDAR = """
+    The same fleet with `--calendar`: all keys triple in a sale every twelfth day, and one is muted
+    and silent every fifth. There are {found:.1f} incidents where 4 are allowed. From the third sale
+    on, {sales} fall in {times} sales, and {muted} on the muted key in its spans.
+"""
+MONTHS = """
+    Thirty simulated years of 1,000 events a day, with `--bin 1mo`, give {found:.1f} incidents where
+    3 are allowed.
 """
 SHARES = """
     The flights of the section on operations, with `--share status=cancelled --bin 1h` and a budget

@@ -63,7 +63,9 @@ class Rate(Detector):
 
 
 @piece
-def _score(row: Record, direction: int, observed: float, expected: float, variance: float) -> float:
+def score_of(
+    row: Record, direction: int, observed: float, expected: float, variance: float
+) -> float:
     change = observed - expected if direction == UP else expected - observed
     if change * abs(change) < _GATES[direction] * variance:
         return 0.0
@@ -74,7 +76,7 @@ def _score(row: Record, direction: int, observed: float, expected: float, varian
 
 
 @piece
-def _for_length(score: float, bins: float, hour: float) -> float:
+def for_length(score: float, bins: float, hour: float) -> float:
     """Short windows are looked at more often, and would spend nearly all of the budget."""
     if score < SCORE_FLOOR:
         return 0.0
@@ -135,7 +137,7 @@ def _window_case(state: Record, row: Record, lane: int) -> tuple[float, float, f
     """A window's case. Its score is 0 unless it is the highest that the window has had."""
     expected, peak = np.float64(state.expected[lane]), state.peak[lane]
     observed = max(expected + _SIGNS[lane] * state.change[lane], 0.0)
-    score = _score(row, lane // WINDOWS, observed, expected, np.float64(state.variance[lane]))
+    score = score_of(row, lane // WINDOWS, observed, expected, np.float64(state.variance[lane]))
     case = (score if score > peak else 0.0, row.bin + 1.0 - state.bins[lane], observed, expected)
     state.peak[lane] = max(peak, score)
     if score < peak - max(_OVER, peak / 3):
@@ -147,14 +149,14 @@ def _window_case(state: Record, row: Record, lane: int) -> tuple[float, float, f
 def _bin_case(row: Record, direction: int) -> tuple[float, float, float, float]:
     """The case of this row alone, against the long-term forecast or the short-term one."""
     expected = row.high if direction == UP else row.low
-    score = _score(
+    score = score_of(
         row, direction, row.count, expected, expected * tails.dispersion_over(row, row.bins)
     )
     away = (row.count - expected) * (1 - 2 * direction)
     usual = expected * min(row.usual_dispersion, row.dispersion[0])
     if row.short_term != 1 and away * abs(away) > _AWAY_FROM_LEVEL**2 * usual and row.bins < 1.5:
         short = expected * row.short_term
-        score = max(score, _score(row, direction, row.count, short, short * row.short_dispersion))
+        score = max(score, score_of(row, direction, row.count, short, short * row.short_dispersion))
     return score, row.bin + 1.0 - row.bins, row.count, expected
 
 
@@ -187,7 +189,7 @@ def _weigh(
                     case = (
                         _bin_case(row, direction) if place < 0 else _window_case(state, row, lane)
                     )
-                    score = _for_length(case[0], row.bin + 1 - case[1], hour)
+                    score = for_length(case[0], row.bin + 1 - case[1], hour)
                     if score > best[0]:
                         best = (score, case[1], case[2], case[3])
                         exposure = row.exposure if place < 0 else state.exposure[lane]
