@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-NUMBERS = ("count", "mark", "exposure", "value", "delay")
+NUMBERS = ("count", "mark", "exposure", "value", "delay", "latitude", "longitude")
 """A batch's optional columns of numbers."""
 
 
@@ -30,13 +30,16 @@ class EventBatch:
     mark: NDArray[np.float64] | None = None
     """A size for each event, such as a magnitude. NaN where it is missing."""
     fields: dict[str, pa.Array] = field(default_factory=dict)
-    """Further columns, as text, that are kept for refits. These may hold nulls."""
+    """Further columns, as text, for groups, explanations and refits. These may hold nulls."""
     exposure: NDArray[np.float64] | None = None
     """What each row's count is out of, or how many rows its value sums."""
     value: NDArray[np.float64] | None = None
     """A number that is watched in place of a count. NaN where it is not known."""
     delay: NDArray[np.float64] | None = None
     """Microseconds from each event to its report. If it is given, `time` is that of the report."""
+    latitude: NDArray[np.float64] | None = None
+    """Degrees as they were written, even if they are out of range. NaN where there is no number."""
+    longitude: NDArray[np.float64] | None = None
 
     def __len__(self) -> int:
         return len(self.time)

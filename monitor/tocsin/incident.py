@@ -17,7 +17,7 @@ class Incident:
     """The same for the same monitor, key, direction and firing time, in every run."""
     monitor: str
     key: dict[str, str]
-    """Empty for the monitor's total."""
+    """Empty for the monitor's total. A group's has its column alone, and an area's has "area"."""
     direction: Literal["up", "down"]
     detectors: tuple[str, ...]
     """The detectors that agree, sorted."""
@@ -51,6 +51,14 @@ class Incident:
     """What `observed` and `expected` are out of, where a share or an exposure is watched."""
     aggregate: str | None = None
     """Where a value is watched: "mean", "sum" or "max". `observed` is that, for an average bin."""
+    members: list[dict[str, str]] = field(default_factory=list)
+    """For a group, the keys that it covers: at most 200."""
+    explanation: list[dict[str, Any]] = field(default_factory=list)
+    """The values that hold the excess, best first: where, observed, expected, share."""
+    area: dict[str, float] | None = None
+    """For a cluster in space: lat, lon, radius_km."""
+    flushed: int | None = None
+    """For a drop: the events beyond the usual that came as it ended, as after a stall."""
 
     def to_dict(self) -> dict[str, Any]:
         """The JSON form."""

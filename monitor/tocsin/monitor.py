@@ -96,6 +96,9 @@ class Monitor:
         holidays: str | None = None,
         calendar: str | PathLike[str] | None = None,
         reported: str | None = None,
+        group: Names = None,
+        explain: Names = None,
+        place: Names = None,
     ) -> None:
         self._columns = Columns(
             time=_names(time),
@@ -124,6 +127,9 @@ class Monitor:
             aggregate=aggregate,
             counter=_name(counter, "counter"),
             reported=_name(reported, "reported"),
+            group=_names(group),
+            explain=_names(explain),
+            place=_names(place),
             loose_counts=True,
         )
         self._choices = {

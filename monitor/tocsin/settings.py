@@ -25,6 +25,7 @@ _ROUND_BUDGET_SPANS = (
     *(days * DAY for days in (1, 2, 4, 7, 14, 30, 90, 180, 365)),
 )
 _BINS_PER_FALSE_ALARM = 1000
+_MOST_GROUPS, _MOST_EXPLAINED = 4, 12
 
 
 def default_false_alarms(bin: str) -> str:
@@ -68,6 +69,10 @@ class Settings:
     calendar: tuple[CalendarRow, ...] = ()
     delayed: bool = False
     """Whether events come in the order of their reports, each with its delay."""
+    group: tuple[str, ...] = ()
+    explain: tuple[str, ...] = ()
+    placed: bool = False
+    """Whether events have coordinates."""
 
     def __post_init__(self) -> None:
         if not SECOND <= self.bin_width <= 366 * DAY:
@@ -87,6 +92,7 @@ class Settings:
         _require_choice("direction", self.direction, DIRECTIONS)
         _require_choice("measure", self.measure, MEASURES)
         self._check_numbers()
+        self._check_causes()
         if "rate" not in self.detectors and self.detectors_in_use == ("rate",):
             what = "late reports" if self.delayed else "drops"
             what = what if self.measure == "count" else "shares, rates, values and counters"
@@ -112,8 +118,23 @@ class Settings:
             timezone=columns.timezone,
             measure=columns.measure,
             delayed=bool(columns.reported),
+            group=columns.group,
+            explain=columns.explain,
+            placed=bool(columns.place),
             **choices,
         )
+
+    def _check_causes(self) -> None:
+        for name, most in (("group", _MOST_GROUPS), ("explain", _MOST_EXPLAINED)):
+            if len(getattr(self, name)) > most:
+                raise UsageError(f"{name} takes at most {most} columns")
+        if len(self.key) == 1 and self.key[0] in self.group:
+            raise UsageError(f"group {self.key[0]} is the whole key, and is watched already")
+        if self.placed and (self.measure != "count" or self.direction == "down"):
+            raise UsageError(
+                "place looks for clusters of events: leave it out with a share, an exposure,"
+                " a value, a counter or direction down"
+            )
 
     def _check_numbers(self) -> None:
         least = {"min_count": 0, "min_ratio": 1, "max_keys": 1, "seed": 0}
@@ -137,6 +158,11 @@ class Settings:
         """All but `rate` look only for rises, in the times of plain events."""
         plain = self.measure == "count" and not self.delayed
         return self.detectors if plain and self.direction != "down" else ("rate",)
+
+    @property
+    def area_column(self) -> str:
+        """The one column in the key of an area."""
+        return "@area" if "area" in (*self.key, *self.group) else "area"
 
     @property
     def budget(self) -> str:

@@ -1,6 +1,7 @@
 """Which columns hold what, and how to read them."""
 
 import codecs
+import re
 from dataclasses import dataclass
 
 from tocsin_connectors.decode.conditions import Condition, Where
@@ -83,6 +84,12 @@ class Columns:
     """Whether a count may be a fraction, or not known: blank, NA or negative."""
     reported: str | None = None
     """When each row became known."""
+    group: tuple[str, ...] = ()
+    """Columns whose values are watched as well as the keys."""
+    explain: tuple[str, ...] = ()
+    """Columns that are searched when an incident fires."""
+    place: tuple[str, ...] = ()
+    """Latitude and longitude."""
 
     def __post_init__(self) -> None:
         self.stamp_rules.check()
@@ -92,8 +99,10 @@ class Columns:
             condition.check(self.stamp_rules)
         if len(self.time) > 7:
             raise InputError("time names too many columns: at most year to second, and a zone")
-        if len(set(self.key)) < len(self.key):
-            raise InputError(f"key names a column twice: {', '.join(self.key)}")
+        for role in ("key", "group", "explain", "place"):
+            if len(set(names := getattr(self, role))) < len(names):
+                raise InputError(f"{role} names a column twice: {', '.join(names)}")
+        self._check_place()
         if self.decimal not in (None, ".", ","):
             raise InputError(f"decimal {self.decimal!r} is unknown: use '.' or ','")
         if not 0 <= self.max_unreadable <= 1:
@@ -118,13 +127,19 @@ class Columns:
         """Every column that is read, once each."""
         single = (self.reported, self.type, *self.numeric, self.id)
         tested = (condition.name for condition in self._all_conditions)
-        names = (*self.time, *self.key, *single, *self.fields, *tested)
+        names = (*self.time, *self.key, *single, *self.carried, *tested)
         return tuple(dict.fromkeys(name for name in names if name is not None))
+
+    @property
+    def carried(self) -> tuple[str, ...]:
+        """The columns of a batch's `fields`."""
+        others = (name for name in (*self.group, *self.explain) if name not in self.key)
+        return tuple(dict.fromkeys((*self.fields, *others)))
 
     @property
     def numeric(self) -> tuple[str, ...]:
         """The columns that hold numbers."""
-        named = self.count, self.mark, self.exposure, self.value, self.counter
+        named = self.count, self.mark, self.exposure, self.value, self.counter, *self.place
         return tuple(name for name in named if name is not None)
 
     @property
@@ -150,7 +165,7 @@ class Columns:
 
     def is_label(self, name: str) -> bool:
         """Whether the column's values are compared as text, so that 503.0 must be 503."""
-        labels = (*self.key, *(condition.name for condition in self._all_conditions))
+        labels = (*self.key, *self.group, *(condition.name for condition in self._all_conditions))
         return fold_name(name) in map(fold_name, labels)
 
     def _check_measure(self) -> None:
@@ -170,6 +185,18 @@ class Columns:
         if self.aggregate not in (None, *AGGREGATES):
             raise InputError(
                 f"aggregate {self.aggregate!r} is unknown: use one of {', '.join(AGGREGATES)}"
+            )
+
+    def _check_place(self) -> None:
+        if len(self.place) not in (0, 2):
+            raise InputError("place takes two columns: the latitude, and then the longitude")
+        if (
+            self.place
+            and re.search(r"\b(lon|lng)", fold_name(self.place[0]))
+            and re.search(r"\blat", fold_name(self.place[1]))
+        ):
+            raise InputError(
+                f"place takes the latitude first: give {self.place[1]},{self.place[0]}"
             )
 
     def _check_format(self) -> None:

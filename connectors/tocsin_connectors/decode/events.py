@@ -118,9 +118,15 @@ def to_events(
         key=tuple(map(label, columns.key)),
         type=label(columns.type) if columns.type else None,
         mark=_read_marks(cells[columns.mark], decimal, sieve) if columns.mark else None,
-        fields={name: _read_field(cells[name]) for name in columns.fields},
+        fields={name: _read_field(cells[name]) for name in columns.carried},
+        **{
+            role: as_numbers(cells[name], decimal)
+            for role, name in zip(("latitude", "longitude"), columns.place, strict=False)
+        },
         **_read_measure(cells, columns, decimal, sieve),
     )
+    for name in columns.group:
+        label(name)  # A group is named in alerts, so it may be no longer than a key.
     ids = label(columns.id) if columns.id else None
     rows = np.flatnonzero(sieve.kept)
     return Decoded(

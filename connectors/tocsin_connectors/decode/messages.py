@@ -77,7 +77,7 @@ class Decoder:
         sieve = Sieve(len(origins))
         sieve.select(picked.cells, picked.also, columns)
         names_in = lru_cache(maxsize=1)(lambda origin: self._names_in(values[origin]))
-        measured = (name for name in columns.numeric if name != columns.mark)
+        measured = (name for name in columns.numeric if name not in (columns.mark, *columns.place))
         for name in filter(
             None, (*columns.time, columns.reported, *columns.key, columns.type, *measured)
         ):

@@ -8,7 +8,7 @@ import numpy as np
 from tocsin_models.arrays import Bools, Floats, Ints
 from tocsin_models.jit import piece, whole
 from tocsin_models.online.forecast.stage import Rows
-from tocsin_models.online.records import MAX_TYPES, TOTAL, Record, Records, Rules, layout
+from tocsin_models.online.records import KEY, MAX_TYPES, TOTAL, Record, Records, Rules, layout
 from tocsin_models.online.stage import Arrays, Stage, grown
 
 USUAL, RECENT = 0, 1  # the rows of a series' counts by type
@@ -70,9 +70,16 @@ class Attribution(Stage):
 
     def add(self, rows: Rows, part: slice, noted: Bools, in_incident: Bools) -> None:
         """Take in some of the rows. `noted` says of each whether it has a case or an incident."""
-        some = rows.rows[part]
+        some, own_points = rows.rows[part], self.rules.delayed or not self.rules.keyed
         _add(
-            self._series, self._shared, self._by_type, some, rows.points, noted[part], rows.classed
+            self._series,
+            self._shared,
+            self._by_type,
+            some,
+            rows.points,
+            noted[part],
+            rows.classed,
+            own_points,
         )
         for row in some[np.flatnonzero(in_incident[part])]:
             if row["timed"] and row["count"]:
@@ -113,6 +120,7 @@ def _add(
     points: Records,
     noted: Bools,
     classed: bool,
+    total_has_points: bool,
 ) -> None:
     shared = shareds[0]
     for index in range(len(rows)):
@@ -130,8 +138,7 @@ def _add(
             if at_rest:
                 _rest(state, by_type[row.slot])
             state.recent_expected += row.expected
-            own = classed and (row.slot != TOTAL or len(series) == 1)
-            for point in points[row.first : row.stop if own else row.first]:
+            for point in points[row.first : row.stop if classed else row.first]:
                 by_type[row.slot, RECENT, point.type] += point.count
-                if row.slot != TOTAL:
+                if row.tier == KEY and not total_has_points:
                     by_type[TOTAL, RECENT, point.type] += point.count

@@ -13,6 +13,7 @@ from tocsin_models.online.records import (
     BELOW_FLOOR,
     DOWN,
     GONE_AFTER,
+    HELD_BACK,
     NO_REASON,
     RATE_DOWN,
     UP,
@@ -54,6 +55,7 @@ INCIDENT = layout(
         ("exposure", "f8"),
         ("calm", "f4", (4,)),  # observed, expected, nats of recovery and exposure since `elevated`
         ("events_since_fired", "f4"),
+        ("flushed", "f4"),  # events beyond the usual that came as a drop ended
         ("ratio", "f4"),  # of observed to expected, in its strongest alarm
         ("score", "f4"),
         ("strength", "f4"),
@@ -162,6 +164,15 @@ def _extend(incident: Record, row: Record) -> None:
 
 
 @piece
+def _makes_up(incident: Record, case: Record) -> bool:
+    """Whether a rise may be only the events that a deep drop just before it held back."""
+    lack = incident.expected - incident.observed
+    stalled = incident.direction == DOWN and lack > incident.observed
+    follows = case.channel != RATE_DOWN and case.onset <= incident.elevated + _LEAST_CALM + 1
+    return bool(stalled and follows and case.observed - case.expected < _NEWS * lack)
+
+
+@piece
 def _hindrance(incident: Record, shared: Record, now: int, case: Record, rating: Record) -> int:
     """Why an alarm may not open an incident."""
     direction = DOWN if case.channel == RATE_DOWN else UP
@@ -170,6 +181,9 @@ def _hindrance(incident: Record, shared: Record, now: int, case: Record, rating:
         return WARMING_UP
     if more - fewer < shared.min_count or more < shared.min_ratio * fewer:
         return BELOW_FLOOR
+    if _makes_up(incident, case):
+        incident.flushed = max(incident.flushed, more - fewer)
+        return HELD_BACK
     if rating.towers and now > incident.towered + 1:
         return NO_REASON
     overlaps = direction == incident.direction and case.onset < incident.ended
@@ -188,7 +202,7 @@ def _open(incident: Record, now: int, case: Record) -> None:
     incident.observed, incident.expected = case.observed, case.expected
     incident.exposure, incident.calm[:], incident.events_since_fired = case.exposure, 0.0, 0.0
     incident.critical, incident.channels, incident.larger = False, 0, -1
-    incident.score = incident.strength = incident.told_strength = 0.0
+    incident.score = incident.strength = incident.told_strength = incident.flushed = 0.0
 
 
 @piece

@@ -14,9 +14,12 @@ from tocsin_models.jit import piece, whole
 from tocsin_models.online import own_past, pooled_tail
 from tocsin_models.online.forecast.stage import Rows
 from tocsin_models.online.records import (
+    AREA,
     CHANNELS,
     DOWN,
+    GROUP,
     HOUR,
+    KEY,
     NO_REASON,
     RATE_DOWN,
     RATING,
@@ -32,7 +35,9 @@ from tocsin_models.online.stage import Arrays, Stage
 TOTAL_SHARE = 0.1  # of a keyed monitor's budget
 # Of the budget, by channel. They add up to more than 1, because detectors often fire together.
 _SHARES = (0.50, 0.41, 0.02, 0.08, 0.10)
-_MOST_TOTAL_SHARE = 0.5
+_MOST_TOTAL_SHARE, _TOTAL_BESIDE_OTHERS = 0.5, 0.2
+_TIER_WEIGHTS = (3.0, 3.0, 1.0)  # of the rest, for keys, areas and groups
+_AREAS_TOGETHER = 1.0  # overlapping areas that chance takes past their thresholds at once
 # For the keys' two pools. On the scorecard's fleets the model's tail is passed less often than it
 # says, and a fitted one more often, as real tails bend upward.
 _POOL_FACTORS = (1.3, 0.75)
@@ -66,6 +71,7 @@ class Rarity(Stage):
         [
             ("pasts", own_past.PAST, (2,)),
             ("since", "i4"),
+            ("tier", "i1"),
             ("glaring", "f4"),  # a fading count of its episodes with such a score
             ("last_glaring", "i4"),
             ("peak", "f4", (len(CHANNELS),)),  # each channel's latest episode, for the pooled tail
@@ -74,8 +80,8 @@ class Rarity(Stage):
     )
     SHARED = layout(
         [
-            ("tails", pooled_tail.TAIL, (2, 2, len(CHANNELS))),  # by `_pool_of`
-            ("rows", "f8", (2, 2)),  # since the last review
+            ("tails", pooled_tail.TAIL, (GROUP + 2, 2, len(CHANNELS))),  # by `_pool_of`
+            ("rows", "f8", (GROUP + 2, 2)),  # since the last review
             ("reviewed", "i8"),
             ("memory", "f8"),
             ("youth", "f8"),
@@ -105,7 +111,7 @@ class Rarity(Stage):
         pools = self.shared["tails"][int(self.rules.keyed)]
         return np.asarray(pools["threshold"][pools["rows"][:, 0].argmax()])
 
-    def review(self, now: int) -> None:
+    def review(self, now: int, seen: int) -> None:
         shared = self.shared
         bins, shared["reviewed"] = now - shared["reviewed"], now
         pooled_tail.update(shared["tails"], shared["rows"], bins, 3 * shared["memory"])
@@ -120,10 +126,15 @@ class Rarity(Stage):
         # With few keys the total matters as much as any, and mostly fires when they do.
         keys = max(tails["series"][1, 0, 0], 1)
         total = min(max(TOTAL_SHARE, 1 / math.sqrt(keys)), _MOST_TOTAL_SHARE)
-        parts = [total, 1 - total / 2 - TOTAL_SHARE / 2] if rules.keyed else [1, 0]
+        tiers = np.array(_TIER_WEIGHTS) * [rules.keyed, rules.placed, rules.group_columns > 0]
+        total = total if rules.keyed else _TOTAL_BESIDE_OTHERS if tiers.any() else 1.0
+        parts = [total, *(1 - total / 2 - TOTAL_SHARE / 2) * tiers / (tiers.sum() or 1)]
+        parts[1 + AREA] *= _AREAS_TOGETHER
         allowed = np.outer(parts, shares * together / shares.sum())[:, None] / rules.budget_bins
-        allowed = allowed * np.array([(1, 1), _POOL_FACTORS])[..., None]
-        rough = np.count_nonzero(self._series["pasts"]["has_been_rough"][:, 0])
+        allowed = allowed * np.array([(1, 1), *[_POOL_FACTORS] * len(tiers)])[..., None]
+        rough = np.count_nonzero(
+            self._series["pasts"]["has_been_rough"][:, 0] & (self._series["tier"] == KEY)
+        )
         beyond_chance = max((rough - 1) / keys - _ROUGH_BY_CHANCE, 0.0)
         allowed[1, 0] /= min(1 + _ROUGH_WEIGHT * beyond_chance, _MOST_GIVEN_UP)
         if refit or (tails["allowed"] != allowed).any():
@@ -133,9 +144,11 @@ class Rarity(Stage):
 
 @piece
 def _pool_of(row: Record) -> tuple[int, int]:
-    """The total is apart from the keys, and overdispersed series from those that are Poisson's."""
+    """The total and each tier are apart, and overdispersed series from those that are Poisson's."""
     dispersed = max(row.dispersion[0], row.dispersion[2]) > _POISSON
-    return int(row.slot != TOTAL), int(dispersed or row.mean_rate < _SPARSE)
+    return int(row.slot != TOTAL) + int(min(row.tier, GROUP)), int(
+        dispersed or row.mean_rate < _SPARSE
+    )
 
 
 @piece
@@ -183,7 +196,7 @@ def _may_glare(state: Record, shared: Record, row: Record, case: Record, watched
 
 @piece
 def _rate_case(state: Record, shared: Record, row: Record, case: Record, rating: Record) -> None:
-    channel = case.channel
+    channel, state.tier = case.channel, row.tier
     tail, past = shared.tails[_pool_of(row)][channel], state.pasts[int(channel == RATE_DOWN)]
     own_past.note(past, row.bin, case, (case.score - tail.threshold) / tail.scale)
     rating.watched, alarms = _past_allows(state, shared, row, channel)

@@ -28,6 +28,10 @@ DAY = 24 * HOUR
 # of an exposure. The last three are values, which the series stage scales to act as large counts.
 COUNT, RATIO, MEAN, SUM, MOST = range(5)
 
+# The tier of a series: a key or the total, an area, or a group. Group column n has tier GROUP + n.
+KEY, AREA, GROUP = range(3)
+MAX_GROUP_COLUMNS = 4
+
 # A channel is one detector looking in one direction.
 RATE_UP, RATE_DOWN, SCD, BERNSTEIN, HAWKES = range(5)
 CHANNELS = ("rate", "rate", "scd", "bernstein", "hawkes")
@@ -49,7 +53,7 @@ def is_silence(observed: float, expected: float) -> bool:
 
 
 def peer_sample(series: Records) -> Records:
-    """Copies of evenly spaced keys' records, without the total's."""
+    """Copies of evenly spaced records, without the total's."""
     return take(series, np.arange(1, len(series), len(series) // _PEER_SAMPLE + 1))
 
 
@@ -80,6 +84,9 @@ class Rules:
     """One more than the highest that a bin may have, or 0."""
     delayed: bool = False
     """Whether counts are of reports, which come some time after their events."""
+    group_columns: int = 0
+    placed: bool = False
+    """Whether areas are watched."""
 
     @property
     def bins_per_day(self) -> float:
@@ -111,6 +118,7 @@ class Events(NamedTuple):
     marks: Floats
     exposures: Floats
     delays: Floats  # microseconds from the event to its report, which is what `times` then holds
+    others: Records  # a line for each group column, then for each size of area: slots, or 0
     unknown: Ints  # no column: the slots whose count is not known in any of these bins
 
 
@@ -125,6 +133,7 @@ BIN = layout(
         ("clock_change", "i1"),  # hours by which some zone's clocks moved in the last week
         ("change_day", "i4"),  # the day on which they did
         ("occasion", "i2"),  # the phase of a holiday or a named span, or 0
+        ("located", "f8"),  # events that have a place; the series stage counts them
         ("whole", "?"),  # False if the data may stop before the bin does
     ]
 )
@@ -136,6 +145,7 @@ CELL = layout(
         *((name, "f8") for name in ("count", "exposure")),
         *((name, "i4") for name in ("slot", "first", "stop")),
         ("timed", "?"),
+        ("tier", "i1"),
     ]
 )
 
@@ -168,6 +178,7 @@ ROW = layout(
         ("recurs_every", "f4"),  # bins, if this count has just been found to be part of a rhythm
         ("recurs_within", "f4"),  # and how many bins its earlier peaks may lie from that step
         ("recurrences", "i1"),
+        ("tier", "i1"),
         ("timed", "?"),
         ("may_drop", "?"),
         ("first_seen", "?"),
@@ -212,6 +223,9 @@ REASONS = (
     "explained_by_keys",
     "part_of_total",
     "already_reported",
+    "part_of_group",
+    "part_of_area",
+    "held_back",
 )
 (
     NO_REASON,
@@ -221,4 +235,7 @@ REASONS = (
     EXPLAINED_BY_KEYS,
     PART_OF_TOTAL,
     ALREADY_REPORTED,
+    PART_OF_GROUP,
+    PART_OF_AREA,
+    HELD_BACK,
 ) = range(len(REASONS))

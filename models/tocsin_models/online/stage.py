@@ -47,8 +47,11 @@ class Stage:
         """Forget these series."""
         self._series[slots] = np.zeros(1, self.SERIES)
 
-    def review(self, now: int) -> None:
-        """Refresh what is estimated over all series. Called at bins that depend on nothing."""
+    def review(self, now: int, seen: int) -> None:
+        """Refresh what is estimated over all series. Called at bins that depend on nothing.
+
+        Slots from `seen` on are only reserved. How many there are depends on the batches.
+        """
 
     def _restored(
         self, saved: Arrays | None, name: str, dtype: np.dtype[np.generic], fresh: int

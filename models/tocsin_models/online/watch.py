@@ -7,15 +7,16 @@ import numpy as np
 
 from tocsin_models.arrays import Ints
 from tocsin_models.online.attribution import Attribution
-from tocsin_models.online.causes import Causes
+from tocsin_models.online.causes import Causes, Circles, Relations
 from tocsin_models.online.evidence import DETECTORS
 from tocsin_models.online.evidence.hawkes import Hawkes
 from tocsin_models.online.evidence.nowcast import Nowcast
 from tocsin_models.online.forecast.stage import Forecast, Rows
 from tocsin_models.online.incidents import RECOVERED, Incidents, Outcome
+from tocsin_models.online.membership import Membership
 from tocsin_models.online.rarity import Rarity
 from tocsin_models.online.readings import Readings
-from tocsin_models.online.records import CASE, Events, Record, Records, Rules, take
+from tocsin_models.online.records import CASE, COUNT, Events, Record, Records, Rules, take
 from tocsin_models.online.series import Series
 from tocsin_models.online.stage import Arrays, Stage
 
@@ -39,6 +40,8 @@ class Watch:
         """Start afresh, or go on from what `arrays()` gave."""
         self.rules = rules
         self.series = Series(rules, saved)
+        self.membership = Membership(rules, saved)
+        self.circles = Circles(rules, saved)
         self.forecast = Forecast(rules, saved)
         self.detectors = {kind.NAME: kind(rules, saved) for kind in DETECTORS}
         if rules.delayed:
@@ -65,16 +68,22 @@ class Watch:
         while first < len(bins):
             review_at = self._next_review()
             stop = min(first + review_at - self.now, len(bins))
-            cells = self.series.count(bins[first:stop], events, bounds[first : stop + 1])
+            steady = self.membership.steady_bins(self.now, events, bounds[first : stop + 1])
+            stop = first + max(steady, 1)
+            known = events if steady else self._follow_moves(events, *bounds[first : stop + 1])
+            related = Relations(self.membership.parents, self.circles.circles)
+            cells = self.series.count(
+                bins[first:stop], known, bounds[first : stop + 1], related.parents
+            )
             for rows in self.forecast.rows(bins[first:stop], cells):
                 cases = self._evidence(rows)
                 ratings = self.rarity.rate(rows, cases)
-                explained = self.causes.reasons(rows, cases, ratings)
+                explained = self.causes.reasons(rows, cases, ratings, related)
                 outcome = self.incidents.decide(rows, cases, ratings, explained)
                 yield from self._report(Block(rows, cases, ratings, outcome))
             if self.now == review_at:
                 for stage in self._stages():
-                    stage.review(self.now)
+                    stage.review(self.now, int(self.series.shared["seen"]))
                 self._reviewed = self.now
             first = stop
 
@@ -110,7 +119,20 @@ class Watch:
 
     def _stages(self) -> list[Stage]:
         later = self.rarity, self.causes, self.incidents, self.attribution, self.readings
-        return [self.series, self.forecast, *self.detectors.values(), *later]
+        first = self.series, self.membership, self.circles, self.forecast
+        return [*first, *self.detectors.values(), *later]
+
+    def _follow_moves(self, events: Events, first: int, stop: int) -> Events:
+        """A move may fall anywhere in its bin, so the two groups' counts are unknown in it."""
+        moves = self.membership.move(events, slice(first, stop), self.series.series["active_bins"])
+        for move in moves:
+            self.forecast.transfer(move)
+        groups = np.array([move[1:] for move in moves], np.int64)
+        unknown = np.union1d(
+            events.unknown, groups if self.rules.measure == COUNT else events.unknown
+        )
+        unknown.flags.writeable = events.unknown.flags.writeable
+        return events._replace(unknown=unknown)
 
     def _evidence(self, rows: Rows) -> Records:
         """Every detector's cases, in order of row."""

@@ -43,7 +43,19 @@ _MEASURES: dict[str, dict[str, Any]] = {
     },
     "counter": {"metavar": "COL", "help": "A cumulative count, which may reset or miss scrapes."},
     "reported": {"metavar": "COL", "help": "When a row became known, if that is after its time."},
+    "group": {
+        "metavar": "COL[,COL...]",
+        "help": "Also watch each value of these, such as a rack.",
+        **COMMA_LIST,
+    },
+    "explain": {
+        "metavar": "COL[,COL...]",
+        "help": "Search these for what holds an incident's excess.",
+        **COMMA_LIST,
+    },
+    "place": {"metavar": "LAT,LON", "help": "Watch for clusters in space and time.", **COMMA_LIST},
 }
+_LISTS = ("time", "key", "group", "explain", "place")
 _READING: dict[str, dict[str, Any]] = {
     "where": {
         "metavar": "COL=VALUE",
@@ -118,7 +130,7 @@ def column_options(*roles: str, measured: bool = False) -> Callable[[Command], C
 
             given = {name: flags.pop(name) for name in options}
             chosen = {name: value for name, value in given.items() if value is not None}
-            chosen |= {name: split_names(given.get(name)) for name in ("time", "key")}
+            chosen |= {name: split_names(given.get(name)) for name in _LISTS}
             chosen |= {name: conditions_in(given.get(name, ())) for name in ("where", "share")}
             return command(*arguments, columns=Columns(**chosen), **flags)
 

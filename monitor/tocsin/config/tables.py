@@ -14,7 +14,7 @@ from tocsin.config.notify import NotifyConfig
 from tocsin.errors import UsageError
 from tocsin.refits.options import RefitConfig
 from tocsin.settings import Settings
-from tocsin.units import MINUTE, SECOND, format_span, parse_span
+from tocsin.units import MINUTE, SECOND, format_span, parse_span, split_names
 from tocsin_connectors.dask_cluster import check_dask_address
 from tocsin_connectors.decode import Columns
 from tocsin_connectors.decode.columns import RECORD_TIME
@@ -34,7 +34,7 @@ Values = Value | tuple[Value, ...]
 
 _MOST_NOTABLE_KEYS = 1000
 _ARRIVAL = "arrival"
-_MORE_COLUMNS = ("exposure", "value", "counter", "reported")
+_MORE_COLUMNS = ("exposure", "value", "counter", "reported", "group", "explain", "place")
 _SCHEMAS = ("avro_schema", "avro_registry", "schema_registry")
 _FILES = ("avro_schema", "registry_ca_file", "file")
 
@@ -166,6 +166,9 @@ class MonitorConfig(Table, frozen=True, kw_only=True):
     counter: str | None = None
     reported: str | None = None
     """A field, or "arrival" for the stamp of Kafka's record."""
+    group: Names = ()
+    explain: Names = ()
+    place: Names = ()
     id: str | None = None
     timezone: str = Settings.timezone
     time_format: str | None = None
@@ -221,6 +224,22 @@ class MonitorConfig(Table, frozen=True, kw_only=True):
             raise UsageError('rekey is for a monitor with a key and shards = "partition"')
         if self.rekey is not None and self.rekey in ("", self.source.only_topic):
             raise UsageError("rekey must name a topic of its own, which Tocsin writes")
+        if self.shards and self.place:
+            raise UsageError(
+                "place cannot work with shards, since an area's events would lie in "
+                "several partitions: leave one of them out"
+            )
+        if (
+            self.rekey
+            and self.group
+            and not (
+                len(self.columns().group) == 1 and self.columns().group[0] in self.columns().key
+            )
+        ):
+            raise UsageError(
+                "with rekey, each group's events must reach one shard: give one group column, "
+                "and make it one of the key's"
+            )
         if not 0 <= self.notable_keys <= _MOST_NOTABLE_KEYS:
             raise UsageError(f"notable_keys must be 0 to {_MOST_NOTABLE_KEYS}")
         for name, refit in self.refits.items():
@@ -233,7 +252,7 @@ class MonitorConfig(Table, frozen=True, kw_only=True):
 
     def settings(self, name: str) -> Settings:
         """What the engine of the monitor with that name is told."""
-        key = _several(self.key)
+        key = tuple(dict.fromkeys((*_several(self.key), *_several(self.group))))
         rows = _calendar_at(self.calendar, key, self.timezone) if self.calendar else ()
         return self._settings(name=name, calendar=rows)
 
@@ -312,7 +331,10 @@ class MonitorConfig(Table, frozen=True, kw_only=True):
 
     def _shared_with(self, other: Any, **instead: Any) -> dict[str, Any]:
         own = msgspec.structs.asdict(self) | instead
-        lists = {name: _several(own[name]) for name in ("time", "key", "detectors")}
+        lists = {
+            name: _several(own[name]) for name in ("time", "key", "detectors", "group", "explain")
+        }
+        lists["place"] = split_names(self.place) if isinstance(self.place, str) else self.place
         names = (field.name for field in dataclasses.fields(other))
         return {name: lists.get(name, own[name]) for name in names if name in own}
 

@@ -1,6 +1,7 @@
 """Readings of cumulative counters become counts, each out of the time that it covers.
 
-A counter is told apart by its key and type. Those that share both are added up at each stamp.
+A counter is told apart by its key, type and further fields. Those that share all of them are
+added up at each stamp.
 """
 
 from dataclasses import replace
@@ -47,6 +48,7 @@ class Counters:
         """
         assert batch.value is not None
         labels = batch.key if batch.type is None else (*batch.key, batch.type)
+        labels += tuple(column.fill_null("") for column in batch.fields.values())
         hashes = hash_keys(labels) if labels else np.zeros(len(batch), np.uint64)
         self._admit(np.unique(hashes))
         places = np.searchsorted(self.records["hash"], hashes)

@@ -17,7 +17,8 @@ OTHER_TYPES = "(other)"
 def first_seen(hashes: Hashes, rows: Ints, bounds: Ints) -> tuple[Ints, Ints]:
     """The place and bin in which each distinct hash first appears, in the order above.
 
-    The hashes are of those ascending rows, and bin i has the rows from bounds[i] to bounds[i + 1].
+    The hashes are of those rows, which ascend for each hash. Bin i has the rows from bounds[i] to
+    bounds[i + 1].
     """
     bins = np.searchsorted(bounds, rows, side="right") - 1
     distinct, places, inverse = np.unique(hashes, return_index=True, return_inverse=True)
@@ -28,11 +29,15 @@ def first_seen(hashes: Hashes, rows: Ints, bounds: Ints) -> tuple[Ints, Ints]:
 
 
 class KeyDirectory:
-    """Slots from 1 up, each with its key's hash and text."""
+    """Slots from 1 up, for keys, groups and areas. Only a key has `names`."""
 
-    def __init__(self, names: list[list[str]], hashes: Hashes, in_use: Ints) -> None:
+    def __init__(
+        self, names: list[list[str]], groups: dict[int, str], hashes: Hashes, in_use: Ints
+    ) -> None:
         """`names` has a list for each key column, and `hashes` an entry for each slot."""
         self.names = names
+        self.groups = groups
+        """The value of each group, by slot."""
         self.count = len(in_use)
         self._hashes = hashes.copy()
         self._used = np.zeros(len(hashes), bool)
@@ -56,16 +61,18 @@ class KeyDirectory:
         """The slots whose values, joined by "/", hold the text; and which of them equal it."""
         import pyarrow.compute as pc
 
-        if not self.names:
-            return np.empty(0, np.int64), np.empty(0, bool)
-        columns = (pa.array(names, pa.string()) for names in self.names)
+        columns = [pa.array(names, pa.string()) for names in self.names or [[""] * self.slots]]
         labels = pc.binary_join_element_wise(*columns, "/")
+        if self.groups:
+            is_group = np.isin(np.arange(self.slots), list(self.groups))
+            values = pa.array([value for _, value in sorted(self.groups.items())], pa.string())
+            labels = pc.replace_with_mask(labels, pa.array(is_group), values)
         holds = pc.match_substring(labels, text, ignore_case=True).to_numpy(zero_copy_only=False)
         slots = np.flatnonzero(holds & self._used)
         return slots, pc.equal(labels.take(slots), text).to_numpy(zero_copy_only=False)
 
-    def admit(self, hashes: Hashes, columns: list[pa.Array]) -> Ints:
-        """Give these new keys the lowest free slots."""
+    def admit(self, hashes: Hashes) -> Ints:
+        """Give these new series the lowest free slots."""
         free = np.flatnonzero(~self._used[1:]) + 1
         added = max(len(hashes) - len(free), 0)
         slots = np.append(free, np.arange(self.slots, self.slots + added))[: len(hashes)]
@@ -73,22 +80,32 @@ class KeyDirectory:
         self._used = np.append(self._used, np.zeros(added, bool))
         self._hashes[slots], self._used[slots] = hashes, True
         self.count += len(slots)
-        for names, column in zip(self.names, columns, strict=True):
-            texts = column.cast(pa.string()).to_pylist()
-            reused = len(slots) - added
-            for slot, text in zip(slots[:reused].tolist(), texts, strict=False):
-                names[slot] = text
-            names.extend(texts[reused:])
+        for names in self.names:
+            names.extend([""] * added)
         if 2 * self.count > len(self._table):
             self._index()
         else:
             insert(self._table, hashes, slots)
         return slots
 
+    def name(self, slots: Ints, columns: tuple[pa.Array, ...]) -> None:
+        """Give these keys their values."""
+        for names, column in zip(self.names, columns, strict=True):
+            for slot, text in zip(
+                slots.tolist(), column.cast(pa.string()).to_pylist(), strict=True
+            ):
+                names[slot] = text
+
+    def name_groups(self, slots: Ints, values: pa.Array) -> None:
+        """Give these groups their values."""
+        self.groups.update(zip(slots.tolist(), values.cast(pa.string()).to_pylist(), strict=True))
+
     def release(self, slots: Ints) -> None:
         """Free these slots."""
         self._used[slots] = False
         self.count -= len(slots)
+        for slot in self.groups.keys() & set(slots.tolist()):
+            del self.groups[slot]
         for names in self.names:
             for slot in slots.tolist():
                 names[slot] = ""

@@ -4,16 +4,20 @@ from dataclasses import replace
 from typing import Literal
 
 import numpy as np
+import pyarrow as pa
 
 from tocsin.calendars import CalendarRow
-from tocsin.engine import eviction, feedback, measures, packing, tallies, traces, views
+from tocsin.engine import eviction, feedback, findings, measures, packing, tallies, traces, views
 from tocsin.engine.bins import Bins
 from tocsin.engine.counters import Counters
 from tocsin.engine.directory import KeyDirectory, TypeDirectory
-from tocsin.engine.encoding import Encoder
+from tocsin.engine.encoding import Encoded, Encoder, labels_in
 from tocsin.engine.explain import Narrator
-from tocsin.engine.occasions import Occasions
+from tocsin.engine.naming import Names
+from tocsin.engine.occasions import Occasions, covered
 from tocsin.engine.pending import Pending
+from tocsin.engine.places import EVENTS_TO_SIZE, Places
+from tocsin.engine.sample import Sample
 from tocsin.errors import UsageError
 from tocsin.incident import Change, Incident
 from tocsin.settings import Settings
@@ -21,10 +25,11 @@ from tocsin.units import format_span, to_datetime
 from tocsin_connectors.batch import EventBatch
 from tocsin_models.arrays import Bools, Ints
 from tocsin_models.online import incidents
-from tocsin_models.online.records import DOWN, TOTAL, UP, Record, Records, Rules
+from tocsin_models.online.records import AREA, DOWN, GROUP, TOTAL, UP, Record, Records, Rules
 from tocsin_models.online.watch import Block, Watch
 
 _FORMAT = 2
+_PLAIN: dict[str, object] = {"measure": "count", "group": [], "place": False}
 _BINS_AT_ONCE = 16_384
 _COUNTERS_A_KEY = 8  # on average, beyond which those longest silent are forgotten
 _ROWS_AT_ONCE = 262_144
@@ -83,20 +88,25 @@ class Engine:
                 packing.unpack_texts(f"key{n}", _saved).to_pylist() if _saved else [""]
                 for n in columns
             ],
+            dict(notes.get("groups", [])),
             self._watch.series.series["hash"],
-            self._watch.series.keys_in_use(),
+            self._watch.series.in_use(),
         )
         counters = (_saved or {}).get("counters")
         self._counters = Counters(settings.bin_width, _COUNTERS_A_KEY * settings.max_keys, counters)
         self._types = TypeDirectory(notes.get("types", []))
-        self._encoder = Encoder(self._watch, self._keys, self._types, settings.max_keys)
-        self._narrator = Narrator(settings, self._bins, self._watch, self._keys, self._types)
+        self._places, self._sample = Places(notes.get("places")), Sample(settings, _saved)
+        self._names = Names(settings, self._watch, self._keys)
+        self._encoder = Encoder(settings, self._watch, self._keys, self._types, self._places)
+        self._narrator = Narrator(
+            settings, self._bins, self._watch, self._names, self._types, self._sample
+        )
         if _saved and notes["format"] < _FORMAT:
             for slot, incident in self._open.items():
                 observed, expected = _saved["keys"][slot][["observed", "expected"]].tolist()
                 self.take_over(replace(incident, observed=round(observed), expected=expected))
         if _saved and (pending := packing.unpack_batch(_saved, len(settings.key))):
-            self._pending.add(pending)
+            self._pending.add(self.needed(pending))
 
     @classmethod
     def restore(cls, settings: Settings, arrays: packing.Arrays, traced: bool = False) -> "Engine":
@@ -112,9 +122,15 @@ class Engine:
             "evictions": self._evictions,
             "types": self._types.names,
             "occasions": self._occasions.names,
+            "groups": list(self._keys.groups.items()),
+            "places": self._places.state,
             "open": [(slot, incident.to_dict()) for slot, incident in self._open.items()],
         }
-        arrays = {"notes": packing.pack_json(notes), **self._watch.arrays()}
+        arrays = {
+            "notes": packing.pack_json(notes),
+            **self._watch.arrays(),
+            **self._sample.arrays(),
+        }
         if len(self._counters.records):
             arrays["counters"] = self._counters.records
         for position, names in enumerate(self._keys.names):
@@ -136,9 +152,15 @@ class Engine:
             )
         closed = self.closed_until
         late = np.zeros(len(batch), bool) if closed is None else batch.time < closed
-        batch = replace(batch, fields={})
+        batch = self.needed(batch)
         self._pending.add(batch.take(~late) if late.any() else batch)
         return late
+
+    def needed(self, batch: EventBatch) -> EventBatch:
+        """The batch with just the further fields that the engine reads."""
+        key, wanted = self.settings.key, (*self.settings.group, *self.settings.explain)
+        fields = {name: labels_in(batch, key, name) for name in wanted if name not in key}
+        return replace(batch, fields=fields)
 
     def advance(self, watermark: int) -> list[Change]:
         """Close every bin that ends at or before the watermark."""
@@ -183,7 +205,7 @@ class Engine:
         """Drop an open incident that another release has already resolved."""
         if (slot := self._slot_of(incident.key)) is not None:
             self._watch.incidents.dismiss(slot, self._watch.now)
-            del self._open[slot]
+            self._open.pop(slot, None)
 
     def take_tallies(self) -> list[tallies.Tally]:
         """The start and total of each bin closed since the last call, unless that total is 0.
@@ -204,19 +226,22 @@ class Engine:
     def status(self) -> views.EngineStatus:
         """The monitor as a whole."""
         watch = self._watch
+        areas = len(self._names.of_tier(AREA)) if self.settings.placed else 0
         return views.EngineStatus(
-            keys=self._keys.count,
+            keys=self._keys.count - len(self._keys.groups) - areas,
             evictions=self._evictions,
             buffered_rows=len(self._pending),
             bins_closed=watch.now,
             warmed=min(watch.now / watch.rules.warm_up, 1.0),
             thresholds=views.thresholds(self._watch),
             keys_come_and_go=bool(watch.forecast.shared["churning"]),
+            unplaced=self._places.state["unplaced"],
+            swapped=self._places.state["swapped"],
         )
 
     def notable(self, most: int) -> list[views.KeyView]:
         """The total, then the keys that are in an incident or nearest to one."""
-        return views.notable(self._watch, most, self._narrator.key)
+        return views.notable(self._watch, most, self._names.key)
 
     def trace(self, key: dict[str, str], bins: int) -> traces.Trace | None:
         """A key's last closed bins (`{}` is the total), or None if the key is unknown."""
@@ -226,22 +251,29 @@ class Engine:
     def search(self, text: str, most: int) -> list[dict[str, str]]:
         """Keys that hold the text, in any case: exact matches first, then the busiest."""
         slots, exact = self._keys.search(text)
+        slots, exact = (
+            each[self._watch.series.series["tier"][slots] != AREA] for each in (slots, exact)
+        )
         order = np.lexsort((-self._watch.forecast.series["mean_rate"][slots], ~exact))[:most]
-        return [self._narrator.key(slot) for slot in slots[order].tolist()]
+        return [self._names.key(slot) for slot in slots[order].tolist()]
 
     def _note_tallies(self, block: Block) -> None:
         self._tallies += tallies.tallies(block, self._watch)
 
     def _slot_of(self, key: dict[str, str]) -> int | None:
-        slot = self._keys.slot_of([key[name] for name in self.settings.key]) if key else TOTAL
-        return slot if self._first_bin is not None and (slot != TOTAL or not key) else None
+        return None if self._first_bin is None else self._names.slot(key)
 
     def _shape(self) -> dict[str, object]:
         """The settings that saved state depends on."""
         settings = self.settings
         bin = format_span(settings.bin_width)
         shape = {"bin": bin, "key": list(settings.key), "timezone": settings.timezone}
-        return {**shape, "measure": settings.measure} if settings.measure != "count" else {**shape}
+        later = {
+            "measure": settings.measure,
+            "group": list(settings.group),
+            "place": settings.placed,
+        }
+        return shape | {name: value for name, value in later.items() if value != _PLAIN[name]}
 
     def _rules(self) -> Rules:
         settings = self.settings
@@ -259,6 +291,8 @@ class Engine:
             occasions=self._occasions.phases,
             # A share or a value needs no allowance: both of its parts are equally incomplete.
             delayed=settings.delayed and settings.measure == "count",
+            group_columns=len(settings.group),
+            placed=settings.placed,
             measure=measures.KINDS[settings.measure],
         )
 
@@ -291,14 +325,22 @@ class Engine:
         # The total of a sharded monitor is given counts, which its parts have worked out.
         if batch and self.settings.measure == "counter" and batch.value is not None:
             batch = self._counters.counts(batch)
-        return self._occasions.unmuted(batch, mutes) if batch and mutes else batch
+        return (
+            batch.take(~covered(self._labels(batch), len(batch), mutes))
+            if batch and mutes
+            else batch
+        )
+
+    def _labels(self, batch: EventBatch) -> dict[str, pa.Array]:
+        return dict(zip(self.settings.key, batch.key, strict=True)) | batch.fields
 
     def _muted_slots(self, mutes: list[CalendarRow]) -> Ints | None:
         """The keys that would seem silent, now that their rows have been taken out."""
         if not mutes or self.settings.measure != "count" or not all(row.key for row in mutes):
             return None
-        slots = self._watch.series.keys_in_use()
-        return self._occasions.muted_slots(self._keys.names, slots, mutes)
+        slots = self._watch.series.in_use()
+        slots = slots[self._watch.series.series["tier"][slots] != AREA]
+        return slots[covered(self._names.columns(slots), len(slots), mutes)]
 
     def _close_spans(
         self,
@@ -319,21 +361,43 @@ class Engine:
             stop, run = max(stop, first + 1), None
             if batch is not None and bounds[stop] > bounds[first]:
                 run = batch.take(slice(bounds[first], bounds[stop]))
+                if self.settings.placed and not self._places.sized:
+                    own = bounds[first : stop + 1] - bounds[first]
+                    stop = min(stop, first + self._places.bins_to_size(run, own))
+                    run = batch.take(slice(bounds[first], bounds[stop]))
             encoded = self._encoder.encode(run, bounds[first : stop + 1] - bounds[first], unknown)
             self._evictions += encoded.refused_keys
             stop = first + encoded.bins
-            for news in self._watch.close(spans[first:stop], encoded.events):
-                self._tell(int(news["kind"]), int(news["slot"]), news["incident"], changes)
+            self._run(spans[first:stop], encoded, changes)
             if self._keys.count > self.settings.max_keys:
                 self._evict(changes)
             first = stop
+
+    def _run(self, spans: Records, encoded: Encoded, changes: list[Change]) -> None:
+        watch = self._watch
+        self._sample.offer(encoded, watch.now, watch.series.series["hash"])
+        for news in watch.close(spans, encoded.events):
+            self._tell(int(news["kind"]), int(news["slot"]), news["incident"], changes)
+        self._sample.settle(watch.now)
+        if self.settings.placed and encoded.run:
+            self._places.count(encoded.run)
+            if not self._places.sized and self._places.state["located"] >= EVENTS_TO_SIZE:
+                self._places.size(*self._sample.some_places(EVENTS_TO_SIZE))
 
     def _tell(self, kind: int, slot: int, state: Record, changes: list[Change]) -> None:
         if slot == TOTAL and self._tallied:
             return  # Its incidents still keep a surge of all keys from firing on each.
         if kind == incidents.FIRED:
-            self._open[slot] = self._narrator.fired(slot, state, self._first_bin or 0)
-            changes.append(self._change("fired", self._open[slot], slot, state))
+            incident = self._narrator.fired(slot, state, self._first_bin or 0)
+            if earlier := self._take_over_from_member(slot, incident):
+                started_at = min(earlier.started_at, incident.started_at)
+                incident = replace(
+                    incident, id=earlier.id, started_at=started_at, fired_at=earlier.fired_at
+                )
+            self._open[slot] = incident
+            changes.append(self._change("updated" if earlier else "fired", incident, slot, state))
+        elif slot not in self._open:
+            return  # Its group has taken it over.
         elif kind in _RESOLUTIONS:
             incident = replace(
                 self._narrator.counted(self._open.pop(slot), state),
@@ -346,6 +410,16 @@ class Engine:
             if kind == incidents.UPDATED:
                 changes.append(self._change("updated", self._open[slot], slot, state))
 
+    def _take_over_from_member(self, slot: int, incident: Incident) -> Incident | None:
+        """A cause that spreads from a key to its group stays one incident."""
+        if self._watch.series.series["tier"][slot] < GROUP:
+            return None
+        parents = self._watch.membership.parents
+        for other, earlier in self._open.items():
+            if earlier.direction == incident.direction and slot in parents[other]:
+                return self._open.pop(other)
+        return None
+
     def _change(
         self,
         kind: Literal["fired", "updated", "resolved"],
@@ -356,7 +430,11 @@ class Engine:
         if not self._traced:
             return Change(kind, incident)
         length = int(self._watch.now - state["onset"]) + 1
-        return Change(kind, incident, self._trace(slot, length + max(length, _BINS_OF_CONTEXT)))
+        trace = self._trace(slot, length + max(length, _BINS_OF_CONTEXT))
+        identity = self._watch.series.series[slot]
+        if incident.area and (rows := self._sample.rows_of(slot, identity, self._watch.now)):
+            trace["map"] = findings.map_of(rows, incident.area, state)
+        return Change(kind, incident, trace)
 
     def _trace(self, slot: int, bins: int) -> traces.Trace:
         origin = self._first_bin or 0
@@ -377,8 +455,8 @@ def _require_fit(notes: dict[str, object], shape: dict[str, object]) -> None:
         raise UsageError("the saved state was written by a newer Tocsin: upgrade to open it")
     saved = notes["shape"]
     assert isinstance(saved, dict)
-    saved = {"measure": "count"} | saved
-    for name, value in ({"measure": "count"} | shape).items():
+    saved = _PLAIN | saved
+    for name, value in (_PLAIN | shape).items():
         if saved[name] != value:
             raise UsageError(
                 f"{name} is {value!r}, but the saved state was learned with {saved[name]!r}"

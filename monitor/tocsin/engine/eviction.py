@@ -10,7 +10,7 @@ _KEPT = 0.9  # of the cap, so that evictions come in batches
 
 def choose(watch: Watch, max_keys: int) -> Ints:
     """The slots that matter least: the longest quiet, sparing keys that are still expected."""
-    slots = watch.series.keys_in_use()
+    slots = watch.series.in_use()
     spared = 2 * watch.incidents.series["open"][slots] + watch.forecast.is_expected(
         slots, watch.now
     )

@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from tocsin.engine import measures
+from tocsin.engine import findings, measures
 from tocsin.engine.bins import Bins
-from tocsin.engine.directory import KeyDirectory, TypeDirectory
+from tocsin.engine.directory import TypeDirectory
+from tocsin.engine.naming import Names
+from tocsin.engine.sample import Sample
 from tocsin.incident import Incident
 from tocsin.settings import VALUES, Settings
 from tocsin.units import DAY, describe_span, from_datetime, to_datetime
@@ -18,7 +20,7 @@ from tocsin_models.arrays import Floats
 from tocsin_models.online.attribution import RECENT, USUAL
 from tocsin_models.online.branching import branching
 from tocsin_models.online.incidents import INCIDENT
-from tocsin_models.online.records import CHANNELS, DOWN, TOTAL, UP, Record
+from tocsin_models.online.records import AREA, CHANNELS, DOWN, GROUP, KEY, TOTAL, UP, Record
 from tocsin_models.online.watch import Watch
 
 _LISTED = 5
@@ -31,21 +33,20 @@ class Narrator:
     """Builds incidents for one engine."""
 
     def __init__(
-        self, settings: Settings, bins: Bins, watch: Watch, keys: KeyDirectory, types: TypeDirectory
+        self,
+        settings: Settings,
+        bins: Bins,
+        watch: Watch,
+        names: Names,
+        types: TypeDirectory,
+        sample: Sample,
     ) -> None:
         self._settings, self._bins, self._watch = settings, bins, watch
-        self._keys, self._types = keys, types
-
-    def key(self, slot: int) -> dict[str, str]:
-        """The key in that slot."""
-        if slot == TOTAL:
-            return {}
-        columns = zip(self._settings.key, self._keys.names, strict=True)
-        return {column: names[slot] for column, names in columns}
+        self._names, self._types, self._sample = names, types, sample
 
     def fired(self, slot: int, state: Record, first_bin: int) -> Incident:
         """The incident that has just fired. `first_bin` is the number of the monitor's first."""
-        key = self.key(slot)
+        key = self._names.key(slot)
         fired_at = self._bins.start(first_bin + int(state["fired"]) + 1)
         whole, part = divmod(float(state["onset"]), 1)
         onset = (
@@ -96,9 +97,19 @@ class Narrator:
             share = round(estimate, 2)
         top_keys = self._top_keys(sign) if slot == TOTAL and self._settings.key else []
         types = self._top_types(slot, sign)
-        return self.counted(
-            replace(incident, branching=share, types=types, top_keys=top_keys), state
-        )
+        incident = replace(incident, branching=share, types=types, top_keys=top_keys)
+        identity = self._watch.series.series[slot]
+        if identity["tier"] >= GROUP:
+            incident = replace(incident, members=self._names.members(slot))
+        rows = self._sample.rows_of(slot, identity, self._watch.now)
+        if identity["tier"] == AREA:
+            circle = self._watch.circles.circles[slot]
+            incident = replace(incident, area=findings.area(rows, circle, state))
+            rows = rows and findings.inside(rows, circle)
+        if rows and self._settings.explain:
+            explanation = findings.explanation(rows, self._settings, state)
+            incident = replace(incident, explanation=explanation)
+        return self.counted(incident, state)
 
     def counted(self, incident: Incident, state: Record) -> Incident:
         """The incident with its counts, detectors and summary as they now stand."""
@@ -113,6 +124,9 @@ class Narrator:
             watched_days=_rounded(float(state["watched"]) * width / DAY) or None,
             **self._figures(state["observed"], state["expected"], state["exposure"]),
             exposure=_rounded(state["exposure"]) if settings.measure in _OUT_OF else None,
+            flushed=round(float(state["flushed"])) or None
+            if settings.measure not in VALUES
+            else None,
             severity="critical" if state["critical"] else "warning",
             chance_once_in_days=(
                 None
@@ -155,9 +169,11 @@ class Narrator:
     def _top_keys(self, sign: int) -> list[dict[str, Any]]:
         keys = self._watch.attribution.series
         slots = np.flatnonzero(keys["part_spell"] == self._watch.attribution.shared["spell"])
-        slots = slots[slots != TOTAL]
+        slots = slots[(slots != TOTAL) & (self._watch.series.series["tier"][slots] == KEY)]
         parts = self._largest(keys["part_observed"][slots], keys["part_expected"][slots], sign)
-        return [{"key": self.key(slots[index]), **figures} for index, figures in parts.items()]
+        return [
+            {"key": self._names.key(slots[index]), **figures} for index, figures in parts.items()
+        ]
 
 
 def _rounded(value: float) -> float:
@@ -167,11 +183,19 @@ def _rounded(value: float) -> float:
 def _summary(incident: Incident, measure: str, span: float) -> str:
     figures = incident.observed, incident.expected, incident.exposure or 0
     summary = measures.comparison(measure, *figures, describe_span(span))
+    if area := incident.area:
+        summary += f", within {area['radius_km']:g} km of {area['lat']:.4f}, {area['lon']:.4f}"
+    if incident.flushed:
+        summary += f"; then {incident.flushed:,} more than usual at once, as if stalled and flushed"
     if incident.top_keys:
         columns = "/".join(incident.top_keys[0]["key"])
         *others, last = ("/".join(part["key"].values()) for part in incident.top_keys[:3])
         names = f"{', '.join(others)} and {last}" if others else last
         summary += f", over all keys; led by {columns} {names}"
+    for found in incident.explanation[:1]:
+        where = " and ".join(f"{name}={value}" for name, value in found["where"].items())
+        change = "excess" if incident.direction == "up" else "shortfall"
+        summary += f"; {found['share']:.0%} of the {change} has {where}"
     if incident.types and incident.types[0]["observed"] > incident.observed / 2:
         name = incident.types[0]["type"]
         summary += f"; mostly {name}" if name[:1].isalpha() else f"; mostly type {name}"

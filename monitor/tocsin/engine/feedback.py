@@ -11,7 +11,7 @@ from tocsin.engine.directory import KeyDirectory
 from tocsin.engine.hashing import Hashes
 from tocsin_models.arrays import Floats, Ints
 from tocsin_models.online.evidence import hawkes
-from tocsin_models.online.records import TOTAL
+from tocsin_models.online.records import KEY, TOTAL
 from tocsin_models.online.watch import Watch
 
 
@@ -54,7 +54,7 @@ def roster(snapshot: packing.Arrays, bin_width: int) -> Roster | None:
     if first is None:
         return None
     bins = Bins(bin_width, shape["timezone"])
-    slots = np.flatnonzero(states["active_bins"][1:]) + 1
+    slots = np.flatnonzero((states["active_bins"][1:] > 0) & (states["tier"][1:] == KEY)) + 1
     births, places = np.unique(states["born"][slots], return_inverse=True)
     starts = np.array([bins.start(first + birth) for birth in births.tolist()], np.int64)
     return Roster(

@@ -101,3 +101,12 @@ def insert(table: Hashes, hashes: Hashes, slots: Ints) -> None:
         while table[place, 1]:
             place = (place + 1) & mask
         table[place, 0], table[place, 1] = hashes[row], slots[row]
+
+
+@kernel
+def salted(hashes: Hashes, salt: int) -> Hashes:
+    """Other hashes, so that equal values of different columns differ."""
+    mixed = np.empty(len(hashes), np.uint64)
+    for row in range(len(hashes)):
+        mixed[row] = _mix(hashes[row] ^ _mix(np.uint64(salt)))
+    return mixed

@@ -4,7 +4,7 @@ The inputs are far quicker to save than every key, and the engine is determinist
 snapshot again, they give the state back.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import msgspec
@@ -67,7 +67,7 @@ class Memory:
 
     def add(self, batch: EventBatch) -> Bools:
         """As `Engine.add`."""
-        self._batches.append(replace(batch, fields={}))
+        self._batches.append(self.engine.needed(batch))
         self._rows_in_lot += len(batch)
         self.rows += len(batch)
         return self.engine.add(batch)

@@ -11,8 +11,8 @@ import pyarrow.compute as pc
 from tocsin.calendars import MOST_NAMES, CalendarRow, holidays_in
 from tocsin.settings import Settings
 from tocsin.units import DAY
-from tocsin_connectors.batch import EventBatch
-from tocsin_models.arrays import Bools, Ints
+from tocsin_connectors.cells import flags
+from tocsin_models.arrays import Bools
 from tocsin_models.online.forecast.clocks import HOLIDAY_KINDS, NAMED_SPANS
 from tocsin_models.online.records import Records
 
@@ -55,26 +55,6 @@ class Occasions:
         for first, stop in pairwise(sorted(edges)):
             yield spans[first:stop], [row for row, inside in mutes if inside[first]]
 
-    def unmuted(self, batch: EventBatch, mutes: list[CalendarRow]) -> EventBatch:
-        """The events that none of these rows covers."""
-        return batch.take(~self._covered(batch.key, len(batch), mutes))
-
-    def muted_slots(self, names: list[list[str]], slots: Ints, mutes: list[CalendarRow]) -> Ints:
-        """Those of the slots whose keys these rows cover."""
-        columns = tuple(pa.array(column, pa.string()).take(slots) for column in names)
-        return slots[self._covered(columns, len(slots), mutes)]
-
-    def _covered(self, keys: tuple[pa.Array, ...], size: int, mutes: list[CalendarRow]) -> Bools:
-        columns, covered = dict(zip(self._settings.key, keys, strict=True)), np.zeros(size, bool)
-        for row in mutes:
-            matches = np.ones(size, bool)
-            # The total of a sharded monitor has no keys: its parts have left out what is muted.
-            for name, value in row.key:
-                text = columns[name].cast(pa.string()) if columns else None
-                matches &= text is not None and pc.equal(text, value).to_numpy(zero_copy_only=False)
-            covered |= matches
-        return covered
-
     def _rows_in(self, spans: Records) -> Iterator[tuple[CalendarRow, Bools]]:
         for row in sorted(self._settings.calendar, key=lambda row: row.start):
             if row.start < spans["end"][-1] and row.end > spans["start"][0]:
@@ -96,3 +76,15 @@ class Occasions:
         if name not in names and len(names) < MOST_NAMES:
             names.append(name)
         return names.index(name) if name in names else MOST_NAMES - 1
+
+
+def covered(columns: dict[str, pa.Array], size: int, mutes: list[CalendarRow]) -> Bools:
+    """Which of some rows, or series, these mutes cover."""
+    found = np.zeros(size, bool)
+    for row in mutes:
+        matches = np.ones(size, bool)
+        # The total of a sharded monitor has no keys: its parts have left out what is muted.
+        for name, value in row.key:
+            matches &= name in columns and flags(pc.equal(columns[name].cast(pa.string()), value))
+        found |= matches
+    return found

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from tocsin_connectors.batch import NUMBERS, EventBatch
 
 Arrays = dict[str, NDArray[Any]]
+_FIELD = "pending.field."
 
 
 def pack_json(value: Any) -> NDArray[np.uint8]:
@@ -49,6 +50,8 @@ def pack_batch(batch: EventBatch) -> Arrays:
     arrays = {f"pending.{name}": column for name, column in numbers.items()}
     for position, column in enumerate(batch.key):
         arrays |= pack_texts(f"pending.key{position}", column)
+    for name, column in batch.fields.items():
+        arrays |= pack_texts(f"{_FIELD}{name.encode().hex()}", column.fill_null(""))
     return arrays if batch.type is None else arrays | pack_texts("pending.type", batch.type)
 
 
@@ -59,7 +62,13 @@ def unpack_batch(arrays: Arrays, key_columns: int) -> EventBatch | None:
     numbers: dict[str, Any] = {
         name: arrays[f"pending.{name}"].copy() for name in NUMBERS if f"pending.{name}" in arrays
     }
+    fields = {
+        bytes.fromhex(name.split(".")[2]).decode(): unpack_texts(name.removesuffix(".utf8"), arrays)
+        for name in arrays
+        if name.startswith(_FIELD) and name.endswith(".utf8")
+    }
     return EventBatch(
+        fields=fields,
         time=arrays["pending.time"].copy(),
         key=tuple(
             unpack_texts(f"pending.key{position}", arrays) for position in range(key_columns)

@@ -7,7 +7,7 @@ import numpy as np
 
 from tocsin.units import SECOND
 from tocsin_models.online.readings import DETECTOR_NAMES
-from tocsin_models.online.records import COUNT, MEAN, NEVER, RATE_DOWN, REASONS, TOTAL, take
+from tocsin_models.online.records import AREA, COUNT, MEAN, NEVER, RATE_DOWN, REASONS, TOTAL, take
 from tocsin_models.online.watch import Watch
 
 
@@ -25,6 +25,21 @@ class EngineStatus:
     """The score at which each detector reports a rise."""
     keys_come_and_go: bool
     """Keys leave so often that silence is not reported."""
+    unplaced: int = 0
+    """Rows whose coordinates are missing, both zero or out of range."""
+    swapped: int = 0
+    """Those of them that would be in range the other way round."""
+
+    def warnings_on_places(self) -> list[str]:
+        """What to tell of those rows."""
+        if not self.unplaced:
+            return []
+        text = (
+            f"rows whose place is missing, zero or out of range: {self.unplaced:,}; "
+            "they count for the total, and in no area"
+        )
+        hint = ". Latitude and longitude seem to be swapped: give the latitude first"
+        return [text + hint * (2 * self.swapped > self.unplaced)]
 
     @property
     def warming_up(self) -> bool:
@@ -60,6 +75,8 @@ def notable(watch: Watch, most: int, key_of: Callable[[int], dict[str, str]]) ->
     is_open = watch.incidents.series["open"]
     measure, forecast = watch.rules.measure, watch.forecast
     watched = forecast.due < NEVER if measure == COUNT else forecast.series["active_bins"] > 0
+    if watch.rules.placed:
+        watched &= watch.series.series["tier"] != AREA
     slots = np.union1d(np.flatnonzero(watched | is_open), [TOTAL])
     readings = take(watch.readings.series, slots)
     rank = np.minimum(readings["strength"].max(axis=1), 1e6) + 2e6 * is_open[slots]

@@ -64,8 +64,9 @@ class Replayed:
 def make_settings(columns: Columns, choices: Mapping[str, Any]) -> Settings:
     """Settings from those of `choices` that are not None."""
     given = {name: value for name, value in choices.items() if value is not None}
+    labels = tuple(dict.fromkeys((*columns.key, *columns.group)))
     if "calendar" in given:
-        given["calendar"] = read_calendar(given["calendar"], columns.key, columns.timezone)
+        given["calendar"] = read_calendar(given["calendar"], labels, columns.timezone)
     return Settings.for_columns(columns, **given)
 
 
@@ -193,6 +194,8 @@ def _report_limits(engine: "Engine", listener: Listener) -> None:
     status = engine.status()
     if status.evictions:
         listener.warn(f"keys were forgotten {status.evictions:,} times: raise --max-keys")
+    for warning in status.warnings_on_places():
+        listener.warn(warning)
     if status.warming_up:
         listener.warn(
             f"the data ended before a baseline was learned, {int(100 * status.warmed)}% of the way "

@@ -76,6 +76,7 @@ def as_records(rows: EventBatch, columns: Columns) -> list[dict[str, Any]]:
         (columns.mark, rows.mark),
         (columns.exposure, rows.exposure),
         (columns.value or columns.counter, rows.value),
+        *zip(columns.place, (rows.latitude, rows.longitude), strict=False),
     ]
     table = {
         **{

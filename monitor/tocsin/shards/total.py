@@ -150,5 +150,6 @@ class TotalShard(Shard):
 
     def _recipe(self) -> Recipe:
         return Recipe(
-            replace(self.settings, key=(), delayed=False), TOTAL_SHARE if self.settings.key else 1.0
+            replace(self.settings, key=(), delayed=False, group=(), explain=()),
+            TOTAL_SHARE if self.settings.key else 1.0,
         )

@@ -15,6 +15,7 @@ from tests.benchmarks.scorecard import (
     aftershocks,
     chicago,
     cohorts,
+    groups,
     held_out,
     measures,
     nab,
@@ -22,6 +23,7 @@ from tests.benchmarks.scorecard import (
     operations,
     outbreaks,
     peers,
+    places,
     power,
     reported,
     rough,
@@ -38,12 +40,14 @@ SIMULATED = {
     "cohorts": cohorts,
     "measures": measures,
     "reported": reported,
+    "groups": groups,
 }
 REAL = {
     "operations": operations,
     "nab": nab,
     "outbreaks": outbreaks,
     "chicago": chicago,
+    "places": places,
     "held-out": held_out,
 }
 SECTIONS = SIMULATED | REAL

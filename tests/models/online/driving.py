@@ -9,6 +9,7 @@ from tocsin_models.online.records import HOUR, Rules
 from tocsin_models.online.series import Cells
 
 MONDAY = 20_458 * records.DAY
+NO_PARENTS = np.zeros((4, 0), np.int32)
 DETECTORS = ("rate", "scd", "bernstein", "hawkes")
 
 
@@ -35,7 +36,8 @@ def forecasts(counts, width=HOUR, unknown=(), **choices):
     spans["length"][list(unknown)] = 0
     cells = np.zeros(np.count_nonzero(counts), records.CELL)
     cells["count"], cells["exposure"] = counts[counts > 0], 1
-    made = Cells(np.append(0, np.cumsum(counts > 0)), cells, np.zeros(0, records.POINT), False)
+    bounds = np.append(0, np.cumsum(counts > 0))
+    made = Cells(bounds, cells, np.zeros(0, records.POINT), False, NO_PARENTS)
     return np.concatenate([part.rows.copy() for part in forecast.rows(spans, made)])
 
 

@@ -108,10 +108,10 @@ class Hawkes(Detector):
         added = (kernels["branching"] * (excitation - expected[:, None])).sum(axis=1)
         return np.asarray(expected + added)
 
-    def review(self, now: int) -> None:
+    def review(self, now: int, seen: int) -> None:
         """Refresh the branching that new keys start from, and the potency of each type and mark."""
         shared = self.shared
-        peers = peer_sample(self.series)
+        peers = peer_sample(self.series[:seen])
         if len(peers):
             information = peers["kernels"]["information"].astype(np.float64)
             weights = information / (information + _PRIOR_INFORMATION)
@@ -273,7 +273,7 @@ def _weigh(
             highest = (fast.sum, slow.sum)
         else:
             now, background = 0.0, 1.0 - fast.branching - slow.branching
-            for point in rows.points[row.first : row.stop]:
+            for point in rows.points[row.first : row.stop if row.timed else row.first]:
                 _pass_time(state, point.at - now, (point.at - now) * row.high)
                 _take_event(state, shared, rate, point, rows.classed)
                 now, highest = point.at, (max(highest[0], fast.sum), max(highest[1], slow.sum))

@@ -9,55 +9,55 @@ import math
 from tocsin_models.jit import piece
 from tocsin_models.online.forecast import level, rhythms, traits
 from tocsin_models.online.forecast.clocks import OCCASION
-from tocsin_models.online.forecast.state import BY_BIN, BY_OCCASION, FOUND, GROUPS, RHYTHMS
+from tocsin_models.online.forecast.state import BUCKETS, BY_BIN, BY_OCCASION, FOUND, RHYTHMS
 from tocsin_models.online.records import Record, Records
 
-LEAST_GROUPS = 5  # with fewer, two odd keys would be the median
-_GROUP_DISPERSION = 1.5  # allowed before a group is clipped: its weights are not all equal
+LEAST_BUCKETS = 5  # with fewer, two odd keys would be the median
+_BUCKET_DISPERSION = 1.5  # allowed before a bucket is clipped: its weights are not all equal
 _FINE_MATTERS = 0.25  # the change from which a fine rhythm tells keys that share it from others
 _COMMON_BEYOND = 9.0  # a departure of three standard deviations is common, however unusual
 
 
 @piece
 def are_enough(shared: Record) -> bool:
-    groups = 0
-    for group in range(GROUPS):
-        groups += shared.group_keys[group] > 0
-    return groups >= LEAST_GROUPS
+    buckets = 0
+    for bucket in range(BUCKETS):
+        buckets += shared.bucket_keys[bucket] > 0
+    return buckets >= LEAST_BUCKETS
 
 
 @piece
 def enrol(state: Record, shared: Record, slot: int, member: bool) -> None:
     """Set a key's weight in the pool. Noisy keys count less, and no large one drowns the rest."""
-    group, weight, rate = slot % GROUPS, 0.0, 0.0
+    bucket, weight, rate = slot % BUCKETS, 0.0, 0.0
     if member:
         weight = 1 / (max(state.dispersion[0], 1.0) + state.mean_rate / (shared.typical_rate + 1))
         rate = weight * state.level
-    shared.group_rate[group] += rate - state.peer_rate
-    shared.group_keys[group] += int(member) - int(state.peer_weight > 0)
+    shared.bucket_rate[bucket] += rate - state.peer_rate
+    shared.bucket_keys[bucket] += int(member) - int(state.peer_weight > 0)
     state.peer_weight, state.peer_rate = weight, rate
 
 
 @piece
 def pooled(shared: Record) -> tuple[float, float]:
-    """The pool's count and exposure. A group far from the median group is clipped."""
-    rate, median, best = 0.0, 0.0, GROUPS
-    counts, rates = shared.group_count, shared.group_rate
-    for group in range(GROUPS):
-        if shared.group_keys[group]:
-            rate += rates[group]
+    """The pool's count and exposure. A bucket far from the median bucket is clipped."""
+    rate, median, best = 0.0, 0.0, BUCKETS
+    counts, rates = shared.bucket_count, shared.bucket_rate
+    for bucket in range(BUCKETS):
+        if shared.bucket_keys[bucket]:
+            rate += rates[bucket]
             above = 0
-            for other in range(GROUPS):
-                if shared.group_keys[other]:
-                    difference = counts[other] * rates[group] - counts[group] * rates[other]
+            for other in range(BUCKETS):
+                if shared.bucket_keys[other]:
+                    difference = counts[other] * rates[bucket] - counts[bucket] * rates[other]
                     above += int(difference > 0) - int(difference < 0)
             if abs(above) < best:
-                median, best = counts[group] / rates[group], abs(above)
+                median, best = counts[bucket] / rates[bucket], abs(above)
     count = 0.0
-    for group in range(GROUPS):
-        if shared.group_keys[group]:
-            usual = median * rates[group]
-            count += traits.clipped(counts[group], usual + 0.5, _GROUP_DISPERSION * usual + 0.5)
+    for bucket in range(BUCKETS):
+        if shared.bucket_keys[bucket]:
+            usual = median * rates[bucket]
+            count += traits.clipped(counts[bucket], usual + 0.5, _BUCKET_DISPERSION * usual + 0.5)
     return count, max(rate, 1e-30)
 
 

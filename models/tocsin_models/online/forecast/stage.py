@@ -8,12 +8,26 @@ import numpy as np
 from tocsin_models.arrays import Bools, Floats, Ints
 from tocsin_models.jit import whole
 from tocsin_models.online.forecast import level, rhythms, state, step, traits, visits
-from tocsin_models.online.records import COUNT, NEVER, ROW, Records, Rules, peer_sample, take
+from tocsin_models.online.membership import Move
+from tocsin_models.online.records import (
+    AREA,
+    COUNT,
+    GROUP,
+    KEY,
+    NEVER,
+    ROW,
+    TINY,
+    Records,
+    Rules,
+    peer_sample,
+    take,
+)
 from tocsin_models.online.series import Cells
 from tocsin_models.online.stage import Arrays, Stage, grown
 
 _BUSY = 0.9  # the quantile of rates that a key never seen before is allowed
 _FULL_POOL = 0.7  # the share in use above which it is not worth compacting
+_LEAST_LEFT = 1e-3  # of a group that a key leaves: a level of 0 could never grow
 _CHURN = 0.5  # departures for each false alarm allowed, above which silence is no news
 
 
@@ -41,7 +55,7 @@ class Forecast(Stage):
         self._due = self._restored(saved, "due", np.dtype(np.int64), 0)
         self._fit_schedule()
         self._rows = np.empty(0, ROW)
-        self._scratch = np.zeros(3, state.OUTLOOK), np.zeros(1, ROW)
+        self._scratch = np.zeros(4, state.OUTLOOK), np.zeros(1, ROW)
         shared = self.shared
         shared["bin_width"], shared["bins_per_day"] = rules.bin_width, rules.bins_per_day
         shared["measure"], shared["occasions"] = rules.measure, rules.occasions
@@ -71,8 +85,8 @@ class Forecast(Stage):
 
     def release(self, slots: Ints) -> None:
         leaving, shared = take(self._series, slots), self.shared
-        np.subtract.at(shared["group_rate"], slots % state.GROUPS, leaving["peer_rate"])
-        np.subtract.at(shared["group_keys"], slots % state.GROUPS, leaving["peer_weight"] > 0)
+        np.subtract.at(shared["bucket_rate"], slots % state.BUCKETS, leaving["peer_rate"])
+        np.subtract.at(shared["bucket_keys"], slots % state.BUCKETS, leaving["peer_weight"] > 0)
         super().release(slots)
         self._due[slots] = NEVER
 
@@ -96,6 +110,16 @@ class Forecast(Stage):
             )
             first = stop
 
+    def transfer(self, move: Move) -> None:
+        """A key takes its usual count along to another group."""
+        series = self.series
+        if self.rules.measure == COUNT and series["tier"][move.slot] == KEY:
+            for group, sign in ((series[move.source], -1), (series[move.target], 1)):
+                share = series["mean_rate"][move.slot] / (group["mean_rate"] + TINY)
+                factor = max(1 + sign * share, _LEAST_LEFT)
+                for name in ("level", "mean_rate", "highest"):
+                    group[name] *= factor
+
     def usual(self, slot: int, bins: Records) -> tuple[Floats, Floats]:
         """What a series' forecast, as it now stands, gives these bins: mean and dispersion."""
         expected = np.empty(len(bins))
@@ -111,12 +135,14 @@ class Forecast(Stage):
         regular = series["active_bins"][slots] >= visits.REGULAR
         return np.asarray(regular & (missed < step.MISSED_FOR_GOOD))
 
-    def review(self, now: int) -> None:
-        if not self.rules.keyed:
+    def review(self, now: int, seen: int) -> None:
+        if seen <= 1:
             return
-        sample = peer_sample(self.series)
-        regular = take(sample, sample["active_bins"] >= visits.REGULAR)
-        traits.review(self.shared, regular)
+        everyone = peer_sample(self.series[:seen])
+        for tier in (GROUP, AREA, KEY):
+            sample = take(everyone, np.minimum(everyone["tier"], GROUP) == tier)
+            regular = take(sample, sample["active_bins"] >= visits.REGULAR)
+            traits.review(self.shared["prior"][tier], regular)
         self._compact_pool()
         if self.rules.measure != COUNT:
             return  # A new key may have any ratio or value, and one that stops is only unknown.
@@ -160,6 +186,9 @@ def _usual(
 ) -> None:
     for index in range(len(bins)):
         out[index] = bins[index].length
+        if series[0].tier == AREA:
+            out[index] *= series[0].mean_rate
+            continue
         follows = pooled[0].active_bins > 0 and not series[0].independent
         for each in (series[0], pooled[0]):
             shape = rhythms.factor_at(each, shared[0], pool, bins[index], each.clock_offset)

@@ -1,13 +1,13 @@
 """The forecast stage's state. Its modules share these records; no other stage writes them."""
 
-from tocsin_models.online.records import SCALES, layout
+from tocsin_models.online.records import GROUP, SCALES, layout
 
 # A series' rhythms, by position. The last two follow whatever clock its peaks have shown.
 BY_BIN, BY_HOUR, BY_WEEKDAY, BY_WEEK_HOUR, BY_SEASON, FOUND = range(6)
 RHYTHMS = FOUND + 2
 BY_OCCASION = RHYTHMS - 1  # where a monitor has holidays or a calendar
 PEAKS = 6
-GROUPS = 31  # of keys. A median over them ignores whatever fewer than half of them do.
+BUCKETS = 31  # of keys. A median over them ignores whatever fewer than half of them do.
 
 # Traits are the numbers that a series estimates with help from its peers: for each scale, the
 # ratio of its dispersion to the one below; the same for the short-term forecast; and the gains.
@@ -60,12 +60,14 @@ SERIES = layout(
         ("last_event", "i8"),
         ("first_gap", "f4"),  # a silence that was longer than the life before it
         ("visited", "i4"),  # the bin of its last row
+        ("tier", "i1"),
+        ("unknown", "f4"),  # the usual count of its keys that are unknown in the bin in hand
         ("visits", "i1"),  # since its traits were refreshed
         ("exposure_mark", "f8"),  # the running sum of exposure at that visit
         ("bins_mark", "f8"),
         ("independent", "?"),  # it has left its peers' rhythms for its own
         ("peer_weight", "f8"),
-        ("peer_rate", "f8"),  # what it adds to its group's weighted rate
+        ("peer_rate", "f8"),  # what it adds to its bucket's weighted rate
         ("peer_misfit", "f4"),
         ("level", "f8"),
         ("level_events", "f8"),
@@ -106,13 +108,15 @@ SHARED = layout(
         ("pool_limit", "i8"),  # for the bin in hand
         ("bins_seen", "f8"),  # running sums, over the bins that were observed
         ("peer_exposure", "f8"),
-        ("group_rate", "f8", (GROUPS,)),
-        ("group_keys", "i8", (GROUPS,)),
-        ("group_count", "f8", (GROUPS,)),
+        ("located", "f8"),
+        ("located_since", "f8"),  # `bins_seen` at the first such event
+        ("bucket_rate", "f8", (BUCKETS,)),
+        ("bucket_keys", "i8", (BUCKETS,)),
+        ("bucket_count", "f8", (BUCKETS,)),
         ("typical_rate", "f8"),  # a busy key's; 0 until known
         ("busy_sums", "f8", (2,)),  # fading: what the busy keys expect, and what the total does
         ("churning", "?"),
-        ("prior", "f4", (RATE_CLASSES, TRAITS, 2)),  # mean and variance; 0 variance if unknown
+        ("prior", "f4", (GROUP + 1, RATE_CLASSES, TRAITS, 2)),  # by tier; mean and variance, or 0
     ]
 )
 

@@ -15,7 +15,7 @@ from tocsin_models.online.forecast.state import (
     SHORT_DISPERSION,
     TRAITS,
 )
-from tocsin_models.online.records import Record, Records
+from tocsin_models.online.records import GROUP, Record, Records
 
 CLIP = 3.0  # standard deviations that one count may pull an estimate
 EARNED = 0.5  # a gain above which a component is relied on
@@ -128,7 +128,7 @@ def rate_class(rate: float) -> int:
 @piece
 def refresh(state: Record, shared: Record, has_peers: bool) -> None:
     """Work out the dispersions and gains in use."""
-    priors = shared.prior[rate_class(state.mean_rate)]
+    priors = shared.prior[min(state.tier, GROUP)][rate_class(state.mean_rate)]
     dispersion, growth, unsure = 1.0, 1.0, 0.0
     for trait in range(TRAITS):
         mean, variance = priors[trait, 0], priors[trait, 1]
@@ -177,7 +177,7 @@ def _own_traits(states: Records, classes: Records, traits: Records) -> None:
             traits[0, index, trait], traits[1, index, trait] = own_trait(states[index], trait)
 
 
-def review(shared: Record, peers: Records) -> None:
+def review(priors: Records, peers: Records) -> None:
     """For each class of rates, find the typical traits and how much keys differ in them."""
     if len(peers) < _LEAST_PEERS:
         return
@@ -194,7 +194,7 @@ def review(shared: Record, peers: Records) -> None:
         first = min(max((first + stop - size) // 2, 0), len(peers) - size)
         if (first, size) not in found:
             found[first, size] = _typical(*traits[:, first : first + size])
-        shared["prior"][number] = found[first, size]
+        priors[number] = found[first, size]
 
 
 def _typical(own: Records, noise: Records) -> Records:

@@ -10,20 +10,22 @@ from tocsin_models.arrays import Ints
 from tocsin_models.jit import piece, whole
 from tocsin_models.online.forecast import clocks, peers, periods, rhythms, step, traits
 from tocsin_models.online.forecast.state import (
+    BUCKETS,
     BY_BIN,
     BY_HOUR,
     BY_OCCASION,
     BY_SEASON,
     BY_WEEKDAY,
     FOUND,
-    GROUPS,
     RHYTHMS,
 )
 from tocsin_models.online.records import (
+    AREA,
     COUNT,
     DAY,
     GONE_AFTER,
     HOUR,
+    KEY,
     MOST,
     NEVER,
     SUM,
@@ -48,7 +50,7 @@ _LEAST_FOR_A_YEAR = 0.05  # events a day: half an event in each season
 _UNEXPLAINED = 1.5  # the dispersion from which a rhythm finer than the hour is worth its memory
 _STANDARD_PHASES = 2048  # room for all of a series' standard rhythms
 _PEAK_EVENTS = 3  # from which a sparse series is watched bin by bin, to see where its peak ends
-_LEAST_KNOWN = 0.8  # of the total's usual count: with less, the rest is too much of a guess
+_LEAST_KNOWN = 0.8  # of a sum's usual count: with less, the rest is too much of a guess
 _ROUNDING = 1e-3  # bins: what sums of unequal lengths may leave over
 _NONE_YET = 0.5  # events: a level that began at 0 could never grow
 _MISFIT = 20.0  # nats against the peers' fine rhythms, for the same
@@ -63,7 +65,7 @@ class Fleet(NamedTuple):
     pool: Records  # every rhythm's phases
     due: Ints  # the bin of each series' next visit
     block_due: Ints
-    outlooks: Records  # scratch: for a series alone, for one that follows its peers, and for gaps
+    outlooks: Records  # scratch: for a series alone, one that follows its peers, a gap and an area
     pooled_row: Records
 
 
@@ -79,27 +81,36 @@ def forecast(
         bin, own = bins[index], cells.cells[cells.bounds[index] : cells.bounds[index + 1]]
         if bin.length > 0:
             shared.pool_limit = shared.pool_used + NEW_PHASES
-            made = _forecast_bin(fleet, bin, own, rows, made)
+            made = _forecast_bin(fleet, bin, own, cells.parents, rows, made)
         bounds[index - first + 1] = made
     return len(bins)
 
 
 @piece
-def _forecast_bin(fleet: Fleet, bin: Record, cells: Records, rows: Records, made: int) -> int:
+def _forecast_bin(
+    fleet: Fleet, bin: Record, cells: Records, parents: Records, rows: Records, made: int
+) -> int:
     shared, due, now = fleet.shared[0], fleet.due, bin.number
-    for group in range(GROUPS):
-        shared.group_count[group] = 0.0
-    measured, unknown = shared.measure != COUNT, 0.0
+    for bucket in range(BUCKETS):
+        shared.bucket_count[bucket] = 0.0
+    measured, any_unknown = shared.measure != COUNT, False
     for cell in cells:
         due[cell.slot] = fleet.block_due[cell.slot // BLOCK] = now
-        if cell.slot != TOTAL:
-            state, count = fleet.series[cell.slot], cell.count
+        state, count = fleet.series[cell.slot], cell.count
+        state.tier = cell.tier
+        if cell.slot != TOTAL and cell.tier == KEY:
             if count != count:
-                count, unknown = state.mean_rate, unknown + state.mean_rate
-            shared.group_count[cell.slot % GROUPS] += state.peer_weight * count
-    if unknown:
-        cells[0].exposure = 1 - unknown / (fleet.series[TOTAL].mean_rate + TINY)
-        cells[0].count = cells[0].count if cells[0].exposure >= _LEAST_KNOWN else math.nan
+                count, any_unknown = state.mean_rate, True
+                fleet.series[TOTAL].unknown += count
+                for column in range(parents.shape[1]):
+                    if parents[cell.slot, column] > 0:
+                        fleet.series[parents[cell.slot, column]].unknown += count
+            shared.bucket_count[cell.slot % BUCKETS] += state.peer_weight * count
+    for cell in cells[: len(cells) * any_unknown]:
+        state = fleet.series[cell.slot]
+        if state.unknown:
+            cell.exposure, state.unknown = 1 - state.unknown / (state.mean_rate + TINY), 0.0
+            cell.count = cell.count if cell.exposure >= _LEAST_KNOWN else math.nan
     _look_ahead(fleet, bin)
     position, total, forecast, high, low = 0, -1, 0.0, 0.0, 0.0
     for block in range(len(fleet.block_due)):
@@ -116,7 +127,7 @@ def _forecast_bin(fleet: Fleet, bin: Record, cells: Records, rows: Records, made
                 gap = shared.bins_seen - state.bins_mark if state.active_bins else 0.0
                 if gap > _ROUNDING and not measured:
                     _begin(row, slot, now - 1, gap)
-                    made += 1
+                    row.tier, made = state.tier, made + 1
                 else:
                     gap = 0.0
                 gap_row, row = row, rows[made]
@@ -126,12 +137,12 @@ def _forecast_bin(fleet: Fleet, bin: Record, cells: Records, rows: Records, made
                     cell = cells[position]
                     row.count, row.exposure, row.timed = cell.count, cell.exposure, cell.timed
                     row.first, row.stop = cell.first, cell.stop
-                made += 1
+                row.tier, made = state.tier, made + 1
                 _visit(fleet, bin, slot, gap_row, row)
                 due[slot] = NEVER if measured else _next_visit(state, shared, bin, slot)
                 if slot == TOTAL:
                     total = made - 1
-                elif measured or (due[slot] == now + 1 and gap == 0):
+                elif state.tier == KEY and (measured or (due[slot] == now + 1 and gap == 0)):
                     most, least = _usual_range(state, fleet.outlooks[1], row)
                     forecast, high, low = forecast + row.expected, high + most, low + least
             position += has_cell
@@ -139,6 +150,8 @@ def _forecast_bin(fleet: Fleet, bin: Record, cells: Records, rows: Records, made
         fleet.block_due[block] = soonest
     if total >= 0 and forecast > 0 and shared.measure != MOST:
         _allow_for_keys(shared, rows[total], forecast, high, low)
+    shared.located_since = shared.located_since if shared.located else shared.bins_seen
+    shared.located += bin.located
     shared.bins_seen += bin.length
     shared.peer_exposure += fleet.outlooks[1].exposure * fleet.outlooks[1].common
     return made
@@ -225,38 +238,53 @@ def _start(state: Record, now: int, level: float, rate: float) -> None:
 
 
 @piece
+def _start_area(state: Record, shared: Record, bin: Record) -> None:
+    """An area's level is its share of all events. It has been watched all along, and had none."""
+    bins = shared.bins_seen - shared.located_since + 1
+    _start(state, bin.number, _NONE_YET / (shared.located + 1), _NONE_YET / bins)
+    state.born, state.active_bins = bin.number - int(bins), step.YOUNG + 1
+
+
+@piece
 def _visit(fleet: Fleet, bin: Record, slot: int, gap: Record, row: Record) -> None:
     state, shared, pool = fleet.series[slot], fleet.shared[0], fleet.pool
     new, measured = state.active_bins == 0, shared.measure != COUNT
+    is_key, is_area = slot != TOTAL and state.tier == KEY, state.tier == AREA
     if new:
-        state.independent = slot == TOTAL or measured
-    outlook = fleet.outlooks[0 if state.independent else 1]
+        state.independent = measured or not (is_key or is_area)
+    outlook = fleet.outlooks[3 if is_area else 0 if state.independent else 1]
+    exposed = shared.located if is_area else shared.peer_exposure
     if state.independent:
         outlook.exposure = row.exposure * (1.0 if measured else bin.length)
+    elif is_area:
+        # An area's own surge must not raise what it is compared with.
+        usual = min(bin.located, fleet.series[TOTAL].mean_rate)
+        outlook.exposure = max(bin.located - row.count, usual)
     count = row.count if row.count > 0 else _NONE_YET
     if new:
-        _start(state, bin.number, count / (outlook.exposure * outlook.common), count)
+        if is_area:
+            _start_area(state, shared, bin)
+        else:
+            _start(state, bin.number, count / (outlook.exposure * outlook.common), count)
         traits.refresh(state, shared, slot != TOTAL)
     step.turn_rhythms(state, shared, pool, bin, row)
     # Both rows of a visit go through one call, which keeps the compiled code small.
     for is_gap in range(int(gap.bin < row.bin), -1, -1):
         this, seen = (gap, fleet.outlooks[2]) if is_gap else (row, outlook)
         if is_gap:
-            seen.exposure = (
-                gap.bins if state.independent else shared.peer_exposure - state.exposure_mark
-            )
+            seen.exposure = gap.bins if state.independent else exposed - state.exposure_mark
         elif row.count > 0 or measured:
             state.active_bins, state.last_event = min(state.active_bins + 1, 2**30), bin.number
         step.step(state, shared, seen, this)
         this.may_drop &= state.active_bins >= REGULAR and (
             bin.whole or is_gap == 1 or (measured and shared.measure != SUM)
         )
-        this.may_drop &= slot == TOTAL or not (shared.churning and this.count == 0)
+        this.may_drop &= not is_area and not (slot != TOTAL and shared.churning and this.count == 0)
         periods.note(state, shared, pool, bin, this)
-    if new:
+    if new and not is_area:
         # A first count is judged against what a busy key has, if that is known.
         row.first_seen = True
-        busy = shared.typical_rate * outlook.common if slot != TOTAL else 0.0
+        busy = shared.typical_rate * outlook.common if is_key else 0.0
         row.expected = row.high = row.low = busy * bin.length if busy else count
         row.dispersion[:] = row.short_dispersion = row.usual_dispersion = 1 + row.high
     if state.independent:
@@ -267,15 +295,15 @@ def _visit(fleet: Fleet, bin: Record, slot: int, gap: Record, row: Record) -> No
         traits.refresh(state, shared, slot != TOTAL)
         if _is_regular(state):
             _add_rhythms(state, shared, pool, bin, slot == TOTAL)
-            if not state.independent:
+            if is_key and not state.independent:
                 _consider_leaving(fleet, state, bin)
     state.visits, state.bins_mark = (state.visits + 1) % _REFRESH, shared.bins_seen + bin.length
-    state.exposure_mark = shared.peer_exposure + outlook.exposure * outlook.common
+    state.exposure_mark = exposed + (bin.located if is_area else outlook.exposure * outlook.common)
     if _has_gone(state, shared, bin.number):
         state.active_bins = 0
         for position in range(RHYTHMS):
             state.rhythms[position].phases = 0
-    if slot != TOTAL:
+    if is_key:
         member = state.active_bins >= REGULAR and not state.independent and state.shift[2] == 0
         peers.enrol(state, shared, slot, member and state.rhythms[FOUND].phases == 0)
 
