@@ -22,7 +22,8 @@ from tocsin.cli import tocsin as command_line
 from tocsin.config import Config, load_config
 from tocsin.delivery import Delivery
 from tocsin.service.metrics import FAMILIES
-from tocsin.service.routes import Routes
+from tocsin.service.on_call import OnCall
+from tocsin.service.routes import Controls, Routes
 from tocsin_connectors.http import Request
 from tocsin_connectors.store import Store
 from tocsin_models.sequences import as_sequences
@@ -135,15 +136,21 @@ def config_fields(kind=None, path=""):
 
 def routes():
     """The paths that the docs' tables give, and that a service tells from a wrong one."""
-    paths = re.findall(r"^\| `(/[\w/-]*)(?:\?[^`]*)?` \|", manual(), re.MULTILINE)
+    paths = re.findall(r"^\| `(POST |DELETE |)(/[\w/-]*)(?:\?[^`]*)?` \|", manual(), re.MULTILINE)
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder) / "tocsin.toml"
         file.write_text('[monitors.errors]\nsource = { file = "events.jsonl" }\ntime = "ts"')
         config = load_config(file)
         with Store(config.state) as store:
-            service = Routes(config, store, Delivery(config.notify, store, []), list, None)
-            wrong = service.answer(Request("/api/no-such-route", {}))
-            return [f"route {at}" for at in paths if service.answer(Request(at, {})) != wrong]
+            delivery = Delivery(config.notify, store, [])
+            controls = Controls(OnCall(store, delivery, None, dict, ""), dict, lambda: None)
+            service = Routes(config, store, delivery, list, None, controls)
+
+            def answer(method, path):
+                return service.answer(Request(path, {}, method.strip() or "GET", b"?"))
+
+            known = [at for at in paths if answer(*at) != answer(at[0], "/api/no-such-route")]
+            return [f"route {method}{path}" for method, path in known]
 
 
 def metrics():

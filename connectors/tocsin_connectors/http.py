@@ -1,4 +1,4 @@
-"""A small read-only HTTP server."""
+"""A small HTTP server, which only reads unless it is told otherwise."""
 
 import base64
 import errno
@@ -11,7 +11,7 @@ import sys
 import threading
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from http.server import BaseHTTPRequestHandler
 from socketserver import ThreadingTCPServer
 from typing import Any
@@ -22,6 +22,7 @@ from tocsin_connectors.errors import InputError
 log = logging.getLogger(__name__)
 
 _COMPRESS_FROM = 4096
+_LONGEST_BODY = 65_536
 _HEADERS = {
     "Cache-Control": "no-store",
     "Content-Security-Policy": (
@@ -39,10 +40,12 @@ class AddressInUseError(InputError):
 
 @dataclass(frozen=True)
 class Request:
-    """A GET or HEAD request."""
+    """A request that the server has allowed. HEAD counts as GET."""
 
     path: str
     query: Mapping[str, str]
+    method: str = "GET"
+    body: bytes = b""
 
 
 @dataclass(frozen=True)
@@ -57,13 +60,18 @@ class Response:
 
 @dataclass(frozen=True)
 class Access:
-    """Who may read."""
+    """Who may read, and who may write."""
 
     token: str | None = field(default=None, repr=False)
     open_paths: Collection[str] = ()
     """These need no token."""
     host_names: Collection[str] = ()
     """Names, beside localhost, by which a loopback server without a token may be called."""
+    origin: str | None = None
+    """The scheme and host by which people reach it through a proxy."""
+    writable: bool = False
+    write_token: str | None = field(default=None, repr=False)
+    """It also reads."""
 
 
 def parse_address(text: str) -> tuple[str, int]:
@@ -72,6 +80,14 @@ def parse_address(text: str) -> tuple[str, int]:
     if not (port.isascii() and port.isdigit() and int(port) < 2**16):
         raise InputError(f"listen {text!r} is not an address: write HOST:PORT, as 127.0.0.1:9464")
     return host.strip("[]") or "127.0.0.1", int(port)
+
+
+def is_loopback(host: str) -> bool:
+    """Whether only this machine can reach a server there."""
+    try:
+        return host == "localhost" or ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return False
 
 
 class HttpServer(ThreadingTCPServer):
@@ -146,19 +162,16 @@ class _Handler(BaseHTTPRequestHandler):
         path, _, query = self.path.partition("?")
         request = Request(unquote(path), dict(parse_qsl(query)))
         try:
-            response = self._refusal(request) or self.server.route(request)
+            if self.command in ("GET", "HEAD"):
+                response = self._refusal(request) or self.server.route(request)
+            else:
+                response = self._write(replace(request, method=self.command))
         except Exception:
             log.exception("could not answer a request for %r", request.path)
             response = Response(b"Internal error: see the log.\n", 500)
         self._send(response)
 
-    do_HEAD = do_GET
-
-    def do_POST(self) -> None:
-        headers = {"Allow": "GET, HEAD", "Connection": "close"}
-        self._send(Response(b"This server is read-only.\n", 405, headers=headers))
-
-    do_PUT = do_PATCH = do_DELETE = do_POST
+    do_HEAD = do_POST = do_PUT = do_PATCH = do_DELETE = do_GET
 
     def version_string(self) -> str:
         return "Tocsin"
@@ -171,15 +184,59 @@ class _Handler(BaseHTTPRequestHandler):
         if request.path in access.open_paths:
             return None
         if access.token is not None:
-            if hmac.compare_digest(self._offered_token(), access.token.encode()):
+            if self._offers(access.token) or self._offers(access.write_token):
                 return None
             # Browsers can only be asked for a password, so the token serves as one.
             challenge = {"WWW-Authenticate": 'Basic realm="Tocsin"'}
             return Response(b"Send the token, as a bearer or a password.\n", 401, headers=challenge)
-        # A web page could otherwise read a loopback server through a name that it points there.
-        if self.server.loopback and not _is_own(self.headers.get("Host", "localhost"), access):
+        return self._unknown_host()
+
+    def _unknown_host(self) -> Response | None:
+        """A page could otherwise reach a loopback server through a name that it points there."""
+        host = self.headers.get("Host", "localhost")
+        if self.server.loopback and not _is_own(host, self.server.access):
             return Response(b"Unknown host name: set external_url to use it.\n", 403)
         return None
+
+    def _write(self, request: Request) -> Response:
+        length = self.headers.get("Content-Length", "0")
+        fits = length.isdecimal() and len(length) < 9 and int(length) <= _LONGEST_BODY
+        if "Transfer-Encoding" in self.headers or not fits:
+            return Response(
+                b"Send at most 64 kB, with its length.\n", 413, headers={"Connection": "close"}
+            )
+        request = replace(request, body=self.rfile.read(int(length)))
+        return self._write_refusal() or self.server.route(request)
+
+    def _write_refusal(self) -> Response | None:
+        access = self.server.access
+        if not access.writable:
+            text = b"This server is read-only: set writable = true in the config.\n"
+            return Response(text, 405, headers={"Allow": "GET, HEAD"})
+        if self._is_from_another_site():
+            return Response(b"Another site's page may not write.\n", 403)
+        # A form can send anything but JSON, and a script must first ask, which is never granted.
+        declared = "Content-Type" in self.headers
+        if declared and self.headers.get_content_type() != "application/json":
+            return Response(b"Send JSON, as Content-Type: application/json.\n", 415)
+        if access.write_token is None:
+            return self._unknown_host()
+        if not self._offers(access.write_token):
+            return Response(b"Send the write_token, as a bearer.\n", 403)
+        return None
+
+    def _is_from_another_site(self) -> bool:
+        if site := self.headers.get("Sec-Fetch-Site"):
+            return site != "same-origin"
+        if (origin := self.headers.get("Origin")) is None:
+            return False
+        # Browsers send only Origin over plain HTTP. A proxy may have changed Host.
+        return origin != self.server.access.origin and origin.partition("://")[
+            2
+        ] != self.headers.get("Host")
+
+    def _offers(self, token: str | None) -> bool:
+        return token is not None and hmac.compare_digest(self._offered_token(), token.encode())
 
     def _offered_token(self) -> bytes:
         scheme, _, value = self.headers.get("Authorization", "").partition(" ")

@@ -69,7 +69,8 @@ def _best(
     columns: tuple[int, ...], codes: Ints, rows: Rows, expected: float, excess: float
 ) -> tuple[float, Finding | None]:
     def sums(amounts: Floats) -> tuple[Floats, Floats]:
-        return np.bincount(codes, amounts * rows.during), np.bincount(codes, amounts * ~rows.during)
+        during, before = (np.bincount(codes, amounts * at) for at in (rows.during, ~rows.during))
+        return np.asarray(during, float), np.asarray(before, float)
 
     (now, before), (noise_now, noise_before) = sums(rows.counts), sums(rows.variances)
     if not (now.sum() > 0 and before.sum() > 0):

@@ -94,7 +94,7 @@ def _check_header(path: str | Path, names: list[str], key: tuple[str, ...]) -> N
 
 
 def _row(cells: dict[str, str], key: tuple[str, ...], zone: ZoneInfo) -> CalendarRow:
-    start, end = _instant(cells["start"], zone, 0), _instant(cells["end"], zone, 1)
+    start, end = read_instant(cells["start"], zone, 0), read_instant(cells["end"], zone, 1)
     if end <= start:
         raise UsageError(
             f"it ends at {cells['end']}, which is not after its start, {cells['start']}"
@@ -108,7 +108,7 @@ def _row(cells: dict[str, str], key: tuple[str, ...], zone: ZoneInfo) -> Calenda
     return CalendarRow(start, end, cells["name"], action, tuple((at, cells[at]) for at in named))
 
 
-def _instant(text: str, zone: ZoneInfo, days_later: int) -> int:
+def read_instant(text: str, zone: ZoneInfo, days_later: int) -> int:
     """A date alone stands for its midnight, or for one that is so many days later."""
     try:
         moment = datetime.fromisoformat(text)

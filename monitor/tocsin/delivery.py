@@ -14,9 +14,9 @@ from tocsin.config import NotifyConfig
 from tocsin.incident import Change, Incident
 from tocsin.units import SECOND, parse_span
 from tocsin_connectors.errors import InputError
-from tocsin_connectors.notify.alertmanager import AlertmanagerCourier, AlertmanagerEndpoint, Timing
-from tocsin_connectors.notify.courier import Courier, DestinationStats, NoticeCourier
+from tocsin_connectors.notify.alertmanager import AlertmanagerEndpoint, AlertmanagerSender, Timing
 from tocsin_connectors.notify.destination import DeliveryError, Destination
+from tocsin_connectors.notify.sender import DestinationStats, NoticeSender, Sender
 from tocsin_connectors.notify.targets import HttpTarget, KafkaTarget
 from tocsin_connectors.notify.webhooks import JsonWebhook, SlackWebhook
 from tocsin_connectors.store import Lease, OutboxMessage, Store, StoreError
@@ -28,6 +28,7 @@ log = logging.getLogger(__name__)
 
 _NOTICE_VERSION = 1
 _SECONDS_TO_RENEW = 1.0
+_SECONDS_TO_SWITCH = 15.0
 _COHORT_LABELS = {"alertname": "TocsinCohortChange", "severity": "info"}
 
 
@@ -52,11 +53,12 @@ class Delivery:
         self._keeper = threading.Thread(target=self._keep_lease, daemon=True)
         self._config = config
         self._store = store
-        self._monitors = frozenset(monitors)
+        self._monitors = set(monitors)
         self._backlogs: dict[str, Backlog] = {}
         self._refusals: dict[str, Refusals] = {}
-        self._couriers = {
-            name: self._courier(name, kind, target) for name, kind, target in config.destinations()
+        self._senders = {
+            name: self._sender(config, name, kind, target)
+            for name, kind, target in config.destinations()
         }
 
     @property
@@ -72,7 +74,7 @@ class Delivery:
         `labels` are the monitor's own; `url` links to the incident. Passing
         the same change twice is harmless, and so is leaving out an incident's earlier changes.
         """
-        return _rows(self._notice(change, labels or {}, url), self._couriers)
+        return _rows(self._notice(change, labels or {}, url), self._senders)
 
     def cohort_messages(
         self, finding: Incident, *, labels: Mapping[str, str], url: str
@@ -89,36 +91,64 @@ class Delivery:
         for notice in (first, last):
             notice["incident"]["severity"] = _COHORT_LABELS["severity"]
         others = [name for name, kind, _ in self._config.destinations() if kind != "slack"]
-        return _rows(first, self._couriers) + _rows(last, others)
+        return _rows(first, self._senders) + _rows(last, others)
+
+    def acknowledgement_messages(
+        self, incident: dict[str, Any], *, labels: Mapping[str, str], url: str
+    ) -> list[OutboxMessage]:
+        """The rows that tell of an incident's acknowledgement."""
+        notice = self._notice(Change("updated", Incident.from_dict(incident)), labels, url)
+        step = hashlib.sha256(incident["acknowledgement"]["at"].encode()).hexdigest()[:8]
+        notice |= {"id": f"{incident['id']}-acknowledged-{step}", "kind": "acknowledged"}
+        return _rows(notice, self._senders)
+
+    def prepare(self, config: NotifyConfig) -> dict[str, Sender]:
+        """The senders that another config needs. Those that are new have not been started."""
+        same = _timing(config) == _timing(self._config)
+        return {
+            name: self._senders[name]
+            if same and (name, kind, target) in self._config.destinations()
+            else self._sender(config, name, kind, target)
+            for name, kind, target in config.destinations()
+        }
+
+    def switch(
+        self, config: NotifyConfig, senders: dict[str, Sender], monitors: Collection[str]
+    ) -> None:
+        """Go on with what `prepare` gave. Destinations that have not changed notice nothing."""
+        before, self._config, self._senders = self._senders, config, senders
+        self._monitors.update(monitors)
+        self._monitors.intersection_update(monitors)
+        _finish(
+            [at for at in before.values() if at not in senders.values()], 0.0, _SECONDS_TO_SWITCH
+        )
+        for sender in senders.values():
+            if sender not in before.values():
+                sender.start()
 
     def start(self) -> None:
         """Begin with whatever an earlier run left undelivered."""
         for name, backlog in self._store.outbox.backlogs().items():
-            if name not in self._couriers:
+            if name not in self._senders:
                 log.warning(
                     "%d messages wait for %s, which is no longer in the config: "
                     "give a destination that name to deliver them",
                     backlog.messages,
                     name,
                 )
-        for courier in self._couriers.values():
-            courier.start()
+        for sender in self._senders.values():
+            sender.start()
         if self._lease:
             self._keeper.start()
 
     def wake(self) -> None:
         """Call after a commit that held outbox rows."""
-        for courier in self._couriers.values():
-            courier.wake()
+        for sender in self._senders.values():
+            sender.wake()
 
     def stop(self, timeout: float = 5.0) -> None:
         """Deliver what is due for up to `timeout` seconds. The rest waits for the next start."""
-        deadline = time.monotonic() + timeout
-        for courier in self._couriers.values():
-            courier.finish(deadline)
-        for courier in self._couriers.values():
-            if courier.is_alive():
-                courier.join(max(deadline - time.monotonic(), 0))
+        _finish(self._senders.values(), timeout, timeout)
         self._stopped.set()
         # A renewal that is under way would take the lease again just after its release.
         if self._keeper.is_alive():
@@ -132,8 +162,8 @@ class Delivery:
             self._backlogs = self._store.outbox.backlogs()
             self._refusals = self._store.outbox.refusals()
         snapshots = []
-        for name, courier in self._couriers.items():
-            stats = courier.stats
+        for name, sender in self._senders.items():
+            stats = sender.stats
             if backlog := self._backlogs.get(name):
                 oldest = backlog.oldest_queued_at / SECOND
                 stats = replace(stats, pending=backlog.messages, oldest_pending_at=oldest)
@@ -159,13 +189,15 @@ class Delivery:
             self._lease.renew()
             self._stopped.wait(_SECONDS_TO_RENEW)
 
-    def _courier(self, name: str, kind: str, target: HttpTarget | KafkaTarget) -> Courier:
+    def _sender(
+        self, config: NotifyConfig, name: str, kind: str, target: HttpTarget | KafkaTarget
+    ) -> Sender:
         common = (name, self._store.outbox, self._lease)
-        connection = _connection(self._config, kind, target)
+        connection = _connection(config, kind, target)
         if isinstance(connection, AlertmanagerEndpoint):
-            timing = Timing(parse_span(self._config.resend), parse_span(self._config.hold))
-            return AlertmanagerCourier(*common, connection, timing, self._monitors)
-        return NoticeCourier(*common, connection)
+            timing = Timing(parse_span(config.resend), parse_span(config.hold))
+            return AlertmanagerSender(*common, connection, timing, self._monitors)
+        return NoticeSender(*common, connection, kind == "slack" or target.acknowledgements)
 
 
 @dataclass(frozen=True)
@@ -204,6 +236,19 @@ def _connection(
     return (SlackWebhook if kind == "slack" else JsonWebhook)(target, timeout)
 
 
+def _timing(config: NotifyConfig) -> tuple[str, ...]:
+    return config.timeout, config.resend, config.hold
+
+
+def _finish(senders: Collection[Sender], seconds_to_send: float, seconds_to_wait: float) -> None:
+    began = time.monotonic()
+    for sender in senders:
+        sender.finish(began + seconds_to_send)
+    for sender in senders:
+        if sender.is_alive():
+            sender.join(max(began + seconds_to_wait - time.monotonic(), 0))
+
+
 def _rows(notice: dict[str, Any], destinations: Collection[str]) -> list[OutboxMessage]:
     incident_id = notice["incident"]["id"]
     return [OutboxMessage(name, notice["id"], incident_id, notice) for name in destinations]
@@ -214,5 +259,6 @@ def _message_id(change: Change) -> str:
     incident = change.incident
     if change.kind != "updated":
         return f"{incident.id}-{change.kind}"
-    step = hashlib.sha256(" ".join([incident.severity, *incident.detectors]).encode())
+    widened = list(incident.key) if incident.members else []
+    step = hashlib.sha256(" ".join([incident.severity, *incident.detectors, *widened]).encode())
     return f"{incident.id}-updated-{step.hexdigest()[:8]}"

@@ -1,13 +1,15 @@
 """A simulated fleet, written to a file that the real service follows."""
 
 from dataclasses import replace
+from itertools import cycle
 from pathlib import Path
 
 import numpy as np
 
 from tocsin.config import Config, MonitorConfig, SourceConfig
-from tocsin.refits.options import RefitConfig
+from tocsin.refit_options import RefitConfig
 from tocsin.units import DAY, HOUR, MINUTE, describe_span, format_span
+from tocsin_connectors.http import is_loopback, parse_address
 from tocsin_models.fleet import Fleet, Plant, Shape, Simulation, cascade, surge
 
 MONITOR = "simulated-errors"
@@ -39,6 +41,10 @@ _STORIES: tuple[tuple[int, Shape, str], ...] = (
     (20, cascade(0.9, bins=9), "has errors that set off more errors"),
     (34, surge(2.0, bins=24), "runs at twice its rate"),
 )
+_CLUSTERS = dict(zip(_SERVICES + _WORKERS, cycle(("north", "west", "south"))))
+# A bad release in one cluster, which no service's own count shows as well as the cluster's.
+_VERSIONS, _RELEASE_ERRORS, _RELEASE_LASTS = ("4.8", "4.9", "5.0"), 320, 2 * HOUR
+_RELEASE_AT = _FLEET.time_of(HISTORY_BINS + 43 * HOUR // _BIN)
 
 
 class Demo:
@@ -55,12 +61,16 @@ class Demo:
         ]
         steady = Simulation(_FLEET, seed, self._plants).events()
         bursty = Simulation(_BURSTY, seed + 1).events()
-        times = np.append(steady.time, bursty.time)
+        random = np.random.default_rng(seed)
+        faulty = _RELEASE_AT + random.integers(_RELEASE_LASTS, size=_RELEASE_ERRORS)
+        times = np.concatenate([steady.time, bursty.time, faulty])
+        west = random.choice([at for at in _SERVICES if _CLUSTERS[at] == "west"], len(faulty))
+        names = np.take(_SERVICES, steady.key), np.take(_WORKERS, bursty.key), west
+        versions = random.choice(_VERSIONS, len(times), p=(0.27, 0.7, 0.03))
+        versions[-len(faulty) :] = _VERSIONS[-1]
         order = np.argsort(times, kind="stable")
-        self._times = times[order]
-        self._names = np.append(np.take(_SERVICES, steady.key), np.take(_WORKERS, bursty.key))[
-            order
-        ]
+        self._times, self._versions = times[order], versions[order]
+        self._names = np.concatenate(names)[order]
         self.bins = _FLEET.bins
         self.written = 0
         """Events so far."""
@@ -71,6 +81,8 @@ class Demo:
             source=SourceConfig(file=str(self._file)),
             time="time",
             key="service",
+            group="cluster",
+            explain="version",
             bin=format_span(_BIN),
             false_alarms="1/30d",
             clock="event",
@@ -81,17 +93,24 @@ class Demo:
             },
         )
         state = str(self._folder / "tocsin.db")
-        return Config(state=state, listen=listen, monitors={MONITOR: monitor})
+        return Config(
+            state=state,
+            listen=listen,
+            writable=is_loopback(parse_address(listen)[0]),
+            monitors={MONITOR: monitor},
+        )
 
     def stories(self) -> list[tuple[int, str]]:
         """When each planted incident begins, and what it is."""
-        return [
+        release = f"west errs in all its services on version {_VERSIONS[-1]}, for 2 h"
+        of_services = [
             (
                 _FLEET.time_of(plant.first_bin),
                 f"{_SERVICES[plant.key]} {story}, for {describe_span(len(shape.factors) * _BIN)}",
             )
             for plant, (_, shape, story) in zip(self._plants, _STORIES, strict=True)
         ]
+        return [*of_services, (_RELEASE_AT, release)]
 
     def write_until(self, end_bin: int) -> None:
         """Add the events before that bin to the file."""
@@ -99,7 +118,10 @@ class Demo:
         stamps = np.datetime_as_string(self._times[rows].astype("M8[us]"), "ms", "UTC")
         with self._file.open("a", encoding="utf-8") as file:
             file.writelines(
-                f'{{"time": "{stamp}", "service": "{name}"}}\n'
-                for stamp, name in zip(stamps.tolist(), self._names[rows].tolist(), strict=True)
+                f'{{"time": "{stamp}", "service": "{name}", "cluster": "{_CLUSTERS[name]}", '
+                f'"version": "{version}"}}\n'
+                for stamp, name, version in zip(
+                    stamps, self._names[rows], self._versions[rows], strict=True
+                )
             )
         self.written = rows.stop

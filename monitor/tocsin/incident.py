@@ -4,9 +4,18 @@ from dataclasses import asdict, dataclass, field
 from datetime import datetime
 from typing import Any, Literal
 
+from tocsin.errors import UsageError
 from tocsin.units import format_instant
 
+VERDICTS = ("real", "expected")
 _INSTANTS = ("started_at", "fired_at", "resolved_at")
+
+
+def check_verdict(verdict: object) -> str:
+    """The verdict. Raises UsageError if it is none of `VERDICTS`."""
+    if verdict not in VERDICTS:
+        raise UsageError('verdict must be "real" or "expected"')
+    return str(verdict)
 
 
 @dataclass(frozen=True)
@@ -59,6 +68,10 @@ class Incident:
     """For a cluster in space: lat, lon, radius_km."""
     flushed: int | None = None
     """For a drop: the events beyond the usual that came as it ended, as after a stall."""
+    acknowledgement: dict[str, str] | None = None
+    """That somebody has it in hand: at, note."""
+    verdict: dict[str, str] | None = None
+    """What somebody made of it: verdict ("real" or "expected"), at, note."""
 
     def to_dict(self) -> dict[str, Any]:
         """The JSON form."""

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from zoneinfo import ZoneInfo
 
 from tocsin.errors import UsageError
-from tocsin.incident import Change, Incident
+from tocsin.incident import Change, Incident, check_verdict
 from tocsin.replay import Ledger, check_choices, make_settings, replay
 from tocsin.settings import Settings
 from tocsin.units import format_span, parse_span, split_names
@@ -195,6 +195,10 @@ class Monitor:
         if self._stream is None:
             return []
         return self._stream.follow(self._stream.ordering.flush(), finish=True)
+
+    def judge(self, incident: Incident, verdict: str) -> None:
+        """Say that an incident was "real", or "expected". Later bins are judged accordingly."""
+        self._started().ledger.judge(incident, check_verdict(verdict))
 
     def _started(self) -> "_Stream":
         if self._stream is None:

@@ -165,6 +165,11 @@ class Settings:
         return "@area" if "area" in (*self.key, *self.group) else "area"
 
     @property
+    def other_columns(self) -> set[str]:
+        """Those that make the key of a group or an area by themselves."""
+        return {*self.group, *[self.area_column] * self.placed}
+
+    @property
     def budget(self) -> str:
         """The false-alarm budget in force."""
         return default_false_alarms(self.bin) if self.false_alarms is None else self.false_alarms

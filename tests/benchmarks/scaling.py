@@ -133,29 +133,31 @@ def cpu(new_workers, kafka):
     """One worker and two read the same topic at the same time, into stores of their own."""
     one, two = new_workers(PARTITIONS), new_workers(PARTITIONS)
     source = {"kafka": kafka.address, "topic": one.topic, "group": two.topic}
-    crews = {one: [one.site()], two: [two.site(source=source), two.site(source=source)]}
+    supervisors = {one: [one.site()], two: [two.site(source=source), two.site(source=source)]}
     fleet = Fleet(MESSAGE_KEYS, 3 + MESSAGES // MESSAGE_KEYS // 5, MINUTE, START, 5, 0)
     events = Simulation(fleet, 1).events()
     rows, warming = np.arange(len(events.time)), np.searchsorted(events.time, fleet.time_of(3))
     with ExitStack() as running:
-        processes = {at: [running.enter_context(s.process()) for s in crews[at]] for at in crews}
-        for sites in crews.values():
+        processes = {
+            at: [running.enter_context(s.process()) for s in supervisors[at]] for at in supervisors
+        }
+        for sites in supervisors.values():
             wait_until_spread(sites, PARTITIONS + 1)
         one.send(events, rows[:warming])
-        for workers in crews:
+        for workers in supervisors:
             workers.wait_for_watermark(fleet.time_of(2))
-        started = {at: cpu_of(processes[at]) for at in crews}
+        started = {at: cpu_of(processes[at]) for at in supervisors}
         time.sleep(10)
         idle = (cpu_of(processes[one]) - started[one]) / 10
         before, spent = {}, {}
         one.send(
             events,
             rows[warming:],
-            lambda: before.update({at: cpu_of(processes[at]) for at in crews}),
+            lambda: before.update({at: cpu_of(processes[at]) for at in supervisors}),
         )
 
         def all_done():
-            for workers in crews.keys() - spent.keys():
+            for workers in supervisors.keys() - spent.keys():
                 reports = workers.reports().values()
                 if sum(report["committed"]["events"] for report in reports) == len(rows):
                     spent[workers] = cpu_of(processes[workers]) - before[workers]

@@ -20,7 +20,7 @@ from tocsin.config import NotifyConfig
 from tocsin.delivery import Delivery
 from tocsin_connectors.errors import InputError
 from tocsin_connectors.kafka.security import KafkaSecurity
-from tocsin_connectors.notify import courier
+from tocsin_connectors.notify import sender
 from tocsin_connectors.notify.alerts import label_names
 from tocsin_connectors.store import Checkpoint, Store
 
@@ -29,8 +29,8 @@ REFUSE_UPDATES = "CREATE TRIGGER fail BEFORE UPDATE ON outbox BEGIN SELECT RAISE
 
 @pytest.fixture(autouse=True)
 def _quick_retries(monkeypatch):
-    monkeypatch.setattr(courier, "_FIRST_PAUSE", 0.02)
-    monkeypatch.setattr(courier, "_LONGEST_PAUSE", 0.2)
+    monkeypatch.setattr(sender, "_FIRST_PAUSE", 0.02)
+    monkeypatch.setattr(sender, "_LONGEST_PAUSE", 0.2)
 
 
 @pytest.fixture

@@ -22,7 +22,7 @@ from tocsin.config import NotifyConfig
 from tocsin.delivery import probe_destinations
 from tocsin.service.metrics import samples
 from tocsin_connectors import extras
-from tocsin_connectors.notify import courier
+from tocsin_connectors.notify import sender
 from tocsin_connectors.notify.destination import DeliveryError
 from tocsin_connectors.notify.endpoint import Endpoint
 from tocsin_connectors.notify.targets import HttpTarget
@@ -45,7 +45,7 @@ def store(request, tmp_path):
 def test_refused_messages_arrive_in_order_once_the_receiver_is_mended(
     store, deliver, hook, status, monkeypatch
 ):
-    monkeypatch.setattr(courier, "_LONGEST_REFUSED_PAUSE", 0.1)
+    monkeypatch.setattr(sender, "_LONGEST_REFUSED_PAUSE", 0.1)
     hook.fail(status)
     delivery = deliver(webhook=[hook.url])
     announce(store, delivery, fired(0), escalated(0), fired(1), resolved(1))

@@ -207,3 +207,26 @@ def test_probing_a_topic_writes_nothing_and_creates_nothing(kafka):
     assert "no topic" in missing.warning
     with KafkaReader(kafka.address, there, timeout=60) as reader, kafka.admin() as admin:
         assert (reader.partitions()[0].end, absent in admin.list_topics()) == (0, False)
+
+
+def test_an_acknowledgement_annotates_its_alert_through_updates_and_a_restart(
+    service, alertmanager
+):
+    def annotations():
+        return [alert["annotations"] for alert in alertmanager.alerts()]
+
+    service.start(alertmanager=[alertmanager.url])
+    service.announce(fired())
+    answer, id = {"at": "2026-01-01T00:00:00Z", "note": "on it"}, fired().incident.id
+    incident = fired().incident.to_dict() | {"acknowledgement": answer}
+    messages = service.delivery.acknowledgement_messages(incident, labels={}, url="")
+    service.store.answers.save("errors", "acknowledgement", id, answer, messages=messages)
+    service.announce(escalated())
+    wait_until(lambda: [at["current_severity"] for at in annotations()] == ["critical"])
+    assert annotations()[0]["acknowledged"] == "on it"
+    service.store.commit(
+        Checkpoint("errors", {}, incidents=[escalated(summary="more").incident.to_dict()])
+    )
+    service.start(alertmanager=[alertmanager.url])
+    wait_until(lambda: annotations()[0]["description"] == "more")
+    assert annotations()[0]["acknowledged_at"] == answer["at"]

@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 
 from tocsin.engine.feedback import Roster
+from tocsin.refit_options import RefitConfig
 from tocsin.refits.dmhp import DmhpStudy
 from tocsin.refits.fitting import refit
-from tocsin.refits.options import RefitConfig
 from tocsin.refits.rkmeans import RkmeansStudy
 from tocsin.refits.study import Material
 from tocsin.units import DAY, HOUR

@@ -68,7 +68,8 @@ def test_the_demo_finds_what_it_planted_beside_a_busy_port_and_leaves_nothing(
     assert "simulated" in first.err
     assert re.search(r"http://127\.0\.0\.1:\d+/metrics", first.err)
     planted = re.findall(r"^  \w+ \d\d:\d\d  (\w+)", first.err, re.MULTILINE)
-    assert len(planted) == 4
+    assert len(planted) == 5
+    assert re.search(r"fired +west .* of the excess has version=5.0", first.out)
     assert set(planted) <= set(re.findall(r"fired +(\w+)", first.out))
     assert again.out == first.out
     assert list(tmp_path.iterdir()) == []

@@ -13,7 +13,7 @@ from tocsin.config import (
     load_config,
 )
 from tocsin.errors import UsageError
-from tocsin.refits.options import RefitConfig
+from tocsin.refit_options import RefitConfig
 from tocsin.settings import Settings
 from tocsin_connectors.decode import Columns
 from tocsin_connectors.kafka.security import KafkaSecurity

@@ -20,10 +20,10 @@ from tests.servers.process import wait_until
 from tests.servers.webhook import Webhook
 from tocsin.config import MonitorConfig, load_config
 from tocsin.errors import UsageError
+from tocsin.refit_options import RefitConfig
 from tocsin.refits import scheduler
 from tocsin.refits.adoption import Prepared
 from tocsin.refits.jobs import Job, Outcome, Parcel, encode, record
-from tocsin.refits.options import RefitConfig
 from tocsin.refits.process import run_job
 from tocsin.refits.results import Status, read_refits, read_statuses
 from tocsin.refits.scheduler import Progress, why_due
@@ -208,7 +208,7 @@ def test_a_refit_that_runs_out_of_time_is_ended():
 
 
 @pytest.mark.parametrize("in_background", [False, True])
-def test_only_a_refit_that_nobody_waits_for_yields_to_all_other_work(in_background):
+def test_a_refit_gives_way_to_other_work_but_is_never_starved(in_background):
     ranks = []
 
     def at_first_sight(pid):
@@ -218,7 +218,7 @@ def test_only_a_refit_that_nobody_waits_for_yields_to_all_other_work(in_backgrou
         return False
 
     run_job(job(), at_first_sight, in_background=in_background)
-    policy = os.SCHED_IDLE if in_background else os.sched_getscheduler(0)
+    policy = os.SCHED_BATCH if in_background else os.sched_getscheduler(0)
     assert ranks == [(policy, min(os.nice(0) + 10, 19), True)]
 
 

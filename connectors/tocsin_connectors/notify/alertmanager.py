@@ -8,9 +8,9 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from tocsin_connectors.notify.alerts import alert
-from tocsin_connectors.notify.courier import Courier, back_off
 from tocsin_connectors.notify.destination import DeliveryError, Notice, RefusedError
 from tocsin_connectors.notify.endpoint import Endpoint
+from tocsin_connectors.notify.sender import Sender, back_off
 from tocsin_connectors.notify.targets import HttpTarget
 from tocsin_connectors.store import Lease, Outbox, OutboxRow, StoreError
 from tocsin_connectors.store.outbox import Outcome
@@ -48,7 +48,7 @@ class AlertmanagerEndpoint(Endpoint):
         self.post([])
 
 
-class AlertmanagerCourier(Courier):
+class AlertmanagerSender(Sender):
     """Alertmanager forgets an alert that is not repeated, and all of them when it restarts.
 
     So an incident's first message stays in the outbox as "standing" until its resolve has gone
@@ -97,7 +97,9 @@ class AlertmanagerCourier(Courier):
         ready = []
         for row in rows:
             active = self._active.get(row.message.incident_id)
-            if not _resolves(row):
+            if active is None and row.message.body["kind"] == "acknowledged":
+                self._unrecorded.append(Outcome(row.number, "delivered"))  # It has just ended.
+            elif not _resolves(row):
                 ready.append(row)
             elif active is None:
                 # If the alert was refused, its end is offered again together with it.
@@ -134,7 +136,11 @@ class AlertmanagerCourier(Courier):
     def _after(self, row: OutboxRow) -> _Active:
         known = self._active.get(row.message.incident_id)
         first = known.first if known else replace(row, settled_at=now())
-        return _Active(first, row.message.body["incident"])
+        incident = row.message.body["incident"]
+        if known and not incident.get("acknowledgement"):
+            # The engine's own news knows nothing of it.
+            incident = {**incident, "acknowledgement": known.incident.get("acknowledgement")}
+        return _Active(first, incident)
 
     def _settle(self, row: OutboxRow) -> None:
         active = self._active[row.message.incident_id] = self._after(row)

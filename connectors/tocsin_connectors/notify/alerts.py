@@ -21,6 +21,7 @@ _ANNOTATED = (
     "resolution",
     "chance_once_in_days",
     "branching",
+    "flushed",
 )
 
 
@@ -89,9 +90,12 @@ def _annotations(incident: Notice) -> dict[str, str]:
     for name in _ANNOTATED:
         if (value := incident.get(name)) is not None:
             annotations[name] = f"{value:.6g}" if isinstance(value, float) else str(value)
-    for name in ("cohorts", "types", "top_keys"):
+    for name in ("cohorts", "types", "top_keys", "members", "explanation", "area"):
         if incident.get(name):
             annotations[name] = json.dumps(incident[name], ensure_ascii=False)
+    if acknowledgement := incident.get("acknowledgement"):
+        annotations["acknowledged_at"] = acknowledgement["at"]
+        annotations["acknowledged"] = acknowledgement["note"] or "yes"
     return annotations
 
 

@@ -23,6 +23,8 @@ class HttpTarget(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_field
     ca_file: str | None = None
     """PEM certificates to trust in place of the system's."""
     proxy: str | None = None
+    acknowledgements: bool = False
+    """Whether a webhook hears of them. Slack and Alertmanager always do."""
 
     def __post_init__(self) -> None:
         self.split_url()
@@ -61,6 +63,7 @@ class KafkaTarget(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fiel
     topic: str
     name: str | None = None
     security: KafkaSecurity = KafkaSecurity()
+    acknowledgements: bool = False
 
     def __post_init__(self) -> None:
         _check_name(self.name)

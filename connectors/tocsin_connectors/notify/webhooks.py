@@ -6,7 +6,12 @@ from tocsin_connectors.notify.destination import Notice
 from tocsin_connectors.notify.endpoint import Endpoint
 
 _LONGEST_LINE = 600
-_HEADINGS = {"fired": "FIRING", "updated": "UPDATED", "resolved": "RESOLVED"}
+_HEADINGS = {
+    "fired": "FIRING",
+    "updated": "UPDATED",
+    "resolved": "RESOLVED",
+    "acknowledged": "ACKNOWLEDGED",
+}
 # Slack reads the first three as markup. A zero-width space keeps Mattermost and its like from
 # reading a mention or a link.
 _ESCAPES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;", "@": "@\u200b", "]": "]\u200b"})
@@ -49,6 +54,8 @@ def slack_message(notice: Notice) -> dict[str, Any]:
         "; ".join(details),
         notice["url"] or f"incident {incident['id']}",
     ]
+    if notice["kind"] == "acknowledged" and incident["acknowledgement"]["note"]:
+        lines.insert(1, f"note: {incident['acknowledgement']['note']}")
     return {"text": "\n".join(map(_plain_line, lines)), "mrkdwn": False, "unfurl_links": False}
 
 

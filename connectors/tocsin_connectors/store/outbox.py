@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 from sqlalchemy import ColumnElement, Connection, Row, Select, exists, func, select
 
 from tocsin_connectors.store.database import Database
-from tocsin_connectors.store.records import Checkpoint, OutboxMessage, OutboxRow, Status, now
-from tocsin_connectors.store.schema import incidents, outbox
+from tocsin_connectors.store.records import OutboxMessage, OutboxRow, Status, now
+from tocsin_connectors.store.schema import answers, incidents, outbox
 
 _REFUSED_RETRIED_FOR = 86_400_000_000
 """Of an incident that has closed, news is stale after a day."""
@@ -69,13 +69,15 @@ class Outbox:
     def standing(self, destination: str) -> list[tuple[OutboxRow, dict[str, Any]]]:
         """Standing messages whose incident is open or has news waiting, with its latest form."""
         is_open = incidents.c.id.is_not(None) & incidents.c.resolved_at.is_(None)
+        answered = (answers.c.kind == "acknowledgement") & (answers.c.id == outbox.c.incident_id)
         query = (
-            select(outbox, func.coalesce(incidents.c.body, "{}").label("incident"))
+            select(outbox, incidents.c.body.label("incident"), answers.c.body.label("answer"))
             .outerjoin(incidents, incidents.c.id == outbox.c.incident_id)
+            .outerjoin(answers, answered)
             .where(_has(destination, "standing"), is_open | _waiting())
         )
         with self._database.reading() as connection:
-            return [(_row(row), json.loads(row.incident)) for row in connection.execute(query)]
+            return [(_row(row), _latest(row)) for row in connection.execute(query)]
 
     def settle(self, outcomes: Sequence[Outcome]) -> None:
         """Record what became of some rows. A late word never takes a row a step back."""
@@ -151,10 +153,10 @@ class Outbox:
             return [_row(found) for found in connection.execute(query)]
 
 
-def enqueue(connection: Connection, checkpoint: Checkpoint) -> None:
-    """Add a checkpoint's messages, in its transaction."""
-    for message in checkpoint.outbox:
-        _insert(connection, checkpoint.monitor, message)
+def enqueue(connection: Connection, monitor: str, messages: Sequence[OutboxMessage]) -> None:
+    """Add messages, in the caller's transaction."""
+    for message in messages:
+        _insert(connection, monitor, message)
 
 
 def _insert(connection: Connection, monitor: str, message: OutboxMessage) -> None:
@@ -183,6 +185,11 @@ def prune(connection: Connection, monitor: str, before: int) -> None:
             outbox.c.monitor == monitor, outbox.c.settled_at < before, finished | abandoned
         )
     )
+
+
+def _latest(row: Row[Any]) -> dict[str, Any]:
+    answer = {"acknowledgement": json.loads(row.answer)} if row.answer else {}
+    return json.loads(row.incident) | answer if row.incident else {}
 
 
 def _has(destination: str, status: Status) -> ColumnElement[bool]:

@@ -6,7 +6,7 @@ could fill a disk long before that, so all but the newest also expire by event t
 
 from sqlalchemy import ColumnElement, Connection, exists, false, select
 
-from tocsin_connectors.store import outbox, schema
+from tocsin_connectors.store import answers, outbox, schema
 from tocsin_connectors.store.records import Retention, now
 from tocsin_connectors.store.schema import history, incidents, rejects, traces
 
@@ -38,6 +38,7 @@ def prune(
     for table in (traces, messages):
         connection.execute(table.delete().where(table.c.incident_id.in_(gone)))
     connection.execute(incidents.delete().where(finished, expired))
+    answers.prune(connection, monitor, watermark and watermark - retention.history)
     stale = rejects.c.rejected_at < now() - retention.rejects
     connection.execute(rejects.delete().where(rejects.c.monitor == monitor, stale))
     outbox.prune(connection, monitor, now() - retention.outbox)

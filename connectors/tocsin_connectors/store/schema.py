@@ -166,6 +166,18 @@ leases = Table(
 )
 
 
+answers = Table(
+    "answers",
+    metadata,
+    Column("kind", Text, primary_key=True),  # "acknowledgement", "verdict" or "mute"
+    Column("id", Text, primary_key=True),  # the incident's, or the mute's
+    Column("monitor", Text, nullable=False),
+    Column("saved_at", BigInteger, nullable=False),
+    Column("ends_at", BigInteger),
+    Column("body", Text, nullable=False),
+)
+
+
 def _add_traces(connection: Connection) -> None:
     connection.exec_driver_sql("CREATE TABLE traces (incident_id TEXT, kind TEXT, body TEXT)")
 
@@ -186,7 +198,12 @@ def _compress_traces(connection: Connection) -> None:
         connection.execute(traces.insert(), rows)
 
 
-MIGRATIONS: list[Callable[[Connection], None]] = [_add_traces, _add_sharing, _compress_traces]
+MIGRATIONS: list[Callable[[Connection], None]] = [
+    _add_traces,
+    _add_sharing,
+    _compress_traces,
+    answers.create,
+]
 """The first takes format 1 to format 2, and so on. To change a table, append a step."""
 
 

@@ -44,7 +44,7 @@ class Shards:
         """Take a shard over, and return its new epoch. From now on no earlier owner can commit."""
         key = {"monitor": monitor, "shard": shard}
         with self._database.writing() as connection:
-            claim = _insert(connection, owners).values(**key, epoch=1)
+            claim = insert_into(connection, owners).values(**key, epoch=1)
             claim = claim.on_conflict_do_update(
                 index_elements=list(key), set_={"epoch": owners.c.epoch + 1}
             )
@@ -63,7 +63,7 @@ class Shards:
             for shard, body in sorted(bodies.items()):
                 key = {"monitor": monitor, "shard": shard}
                 row = {"reported_at": _clock(connection), "body": json.dumps(dict(body))}
-                report = _insert(connection, reports).values(**key, **row)
+                report = insert_into(connection, reports).values(**key, **row)
                 connection.execute(report.on_conflict_do_update(index_elements=list(key), set_=row))
 
     def reports(self, monitor: str) -> dict[int, Report]:
@@ -123,7 +123,7 @@ class Lease:
                 clock = _clock(connection)
                 row = {"holder": self._holder, "expires_at": clock + round(self._seconds * 1e6)}
                 free = (leases.c.holder == self._holder) | (leases.c.expires_at <= clock)
-                take = _insert(connection, leases).values(name=self._name, **row)
+                take = insert_into(connection, leases).values(name=self._name, **row)
                 take = take.on_conflict_do_update(index_elements=["name"], set_=row, where=free)
                 taken = connection.scalar(take.returning(leases.c.name))
             self.term += bool(taken) and not self.held
@@ -163,7 +163,8 @@ def add_tallies(connection: Connection, checkpoint: Checkpoint) -> None:
         connection.execute(tallies.insert(), rows)
 
 
-def _insert(connection: Connection, table: Table) -> Any:
+def insert_into(connection: Connection, table: Table) -> Any:
+    """An insert that can say what to do on a conflict."""
     return (sqlite if connection.dialect.name == "sqlite" else postgresql).insert(table)
 
 

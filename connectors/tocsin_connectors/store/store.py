@@ -11,7 +11,7 @@ from typing import Any, Self
 from sqlalchemy import ColumnElement, Connection, Table, func, select, tuple_
 
 from tocsin_connectors.batch import EventBatch
-from tocsin_connectors.store import checkpoints, history, outbox, pruning, schema, sharing
+from tocsin_connectors.store import answers, checkpoints, history, outbox, pruning, schema, sharing
 from tocsin_connectors.store.database import Database
 from tocsin_connectors.store.errors import DamageError, FencedError, StoreError
 from tocsin_connectors.store.postgres import PostgresDatabase
@@ -47,6 +47,7 @@ class Store:
         self._unconfirmed: dict[tuple[str, int], tuple[Checkpoint, checkpoints.Packed]] = {}
         self._committed: dict[tuple[str, int], checkpoints.Contents] = {}
         self.outbox = outbox.Outbox(self._database)
+        self.answers = answers.Answers(self._database)
         self.shards = sharing.Shards(self._database)
 
     @property
@@ -99,7 +100,7 @@ class Store:
             for (incident_id, kind), trace in checkpoint.traces.items():
                 place = {"incident_id": incident_id, "kind": kind}
                 _put(connection, schema.traces, place, {"data": _pack_trace(trace)})
-            outbox.enqueue(connection, checkpoint)
+            outbox.enqueue(connection, checkpoint.monitor, checkpoint.outbox)
             if events:
                 connection.execute(schema.history.insert(), events)
             _add_rejects(connection, checkpoint)
@@ -116,7 +117,7 @@ class Store:
     def reset(self, monitor: str) -> None:
         """Forget all that a monitor has learned, and fence off whoever has claimed its shards.
 
-        Incidents and the outbox stay.
+        Incidents, answers and the outbox stay.
         """
         owners = schema.owners
         fence = owners.update().filter_by(monitor=monitor).values(epoch=owners.c.epoch + 1)
@@ -130,7 +131,7 @@ class Store:
         query = select(schema.incidents.c.body).filter_by(id=_text(incident_id))
         with self._database.reading() as connection:
             body = connection.scalar(query)
-        return None if body is None else dict(json.loads(body))
+            return None if body is None else answers.attach(connection, [json.loads(body)])[0]
 
     def traces(self, incident_id: str) -> list[dict[str, Any]]:
         """The traces that were committed with an incident: the last of each kind of change."""
@@ -165,7 +166,7 @@ class Store:
                     return []
                 place, start = tuple_(*order), tuple_(*last)
                 query = query.where(place < start if newest_first else place > start)
-            return [json.loads(body) for body in connection.scalars(query)]
+            return answers.attach(connection, list(map(json.loads, connection.scalars(query))))
 
     def count_incidents(
         self, monitor: str | None = None, *, is_open: bool | None = None, since: int = -(2**63)

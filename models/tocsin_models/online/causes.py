@@ -2,8 +2,8 @@
 
 - The total is explained by keys, or by groups, that stand out and hold most of its excess. They
   stand out if one holds most of it, or if they have changed far more than the total.
-- A group is explained by one member that holds its excess. If it takes several, the group is the
-  shorter answer.
+- A group is explained by one member that holds its excess. If several are in alarm, the group is
+  the shorter answer.
 - A total or a group that is not explained claims its members, which then raise nothing.
 - Of overlapping areas, the one with the highest score claims the others.
 """
@@ -50,6 +50,7 @@ _CHANGE = layout(
     [
         *((name, "f4") for name in ("onset", "excess", "steepest", "score", "expected", "bins")),
         ("end", "i4"),
+        ("claims_from", "i4"),
         ("claims_until", "i4"),  # 0 if it does not
         ("alarmed", "?"),
     ]
@@ -90,6 +91,7 @@ class Causes(Stage):
         [
             ("leading", "i4", (_LEADING_AREAS,)),  # the areas that claim others, or 0
             ("explained", "f8", (GROUP + MAX_GROUP_COLUMNS,)),  # scratch, by tier
+            ("alarmed", "i8", (GROUP + MAX_GROUP_COLUMNS,)),
         ]
     )
 
@@ -177,18 +179,26 @@ def _total_is_explained(series: Records, shared: Record, direction: int) -> bool
 
 
 @piece
-def _group_is_explained(series: Records, parents: Records, slot: int, direction: int) -> bool:
+def _group_is_explained(
+    series: Records, shared: Record, parents: Records, slot: int, direction: int
+) -> bool:
     group, tier = series[slot].changes[direction], series[slot].tier
     total = series[TOTAL].changes[direction]
     # A key that is spread over groups lifts them all alike.
     like_total = total.end >= group.end and not _far_more(group, total)
+    shared.explained[:] = 0.0
+    shared.alarmed[:] = 0
     for other in range(1, len(series)):
-        parent, member = parents[other, tier - GROUP], series[other]
-        if parent == slot:
-            same = member.tier > tier and parents[slot, member.tier - GROUP] == other
-            if not same and _answers_for(member.changes[direction], group):
-                return True
-        elif parent == SPREAD and like_total and _answers_for(member.changes[direction], total):
+        parent = parents[other, tier - GROUP]
+        if parent == slot or (parent == SPREAD and like_total):
+            member, change = series[other], series[other].changes[direction]
+            if member.tier <= tier or parents[slot, member.tier - GROUP] != other:
+                shared.explained[member.tier] += _answers_for(
+                    change, group if parent == slot else total
+                )
+                shared.alarmed[member.tier] += change.alarmed and change.end + _LINGERS > group.end
+    for each in range(len(shared.alarmed)):
+        if shared.explained[each] and shared.alarmed[each] < 2:
             return True
     return False
 
@@ -201,7 +211,8 @@ def _claimed_by(series: Records, parents: Records, row: Record, case: Record, no
         parent = parents[row.slot, column]
         if parent > 0:
             group = series[parent].changes[direction]
-            if _claims(group, case, now) and not _answers_for(change, group):
+            is_news = change.onset > group.claims_from and _answers_for(change, group)
+            if _claims(group, case, now) and not is_news:
                 return PART_OF_GROUP
     if _claims(total, case, now) and not _stands_out(change, total, parents.shape[1] > 0):
         return PART_OF_TOTAL
@@ -292,8 +303,13 @@ def _explain(
                     _note(change, case, row, True)
                     explained = _total_is_explained(series, shared[0], direction)
                 else:
-                    explained = _group_is_explained(series, related.parents, row.slot, direction)
-                change.claims_until = 0 if explained else now + 1
+                    explained = _group_is_explained(
+                        series, shared[0], related.parents, row.slot, direction
+                    )
+                # A member that outgrows its group's incident does not set the others free.
+                goes_on = row.slot != TOTAL and _claims(change, case, now)
+                change.claims_from = change.claims_from if goes_on else now
+                change.claims_until = now + 1 if goes_on or not explained else 0
                 reasons[index] = EXPLAINED_BY_KEYS if explained else NO_REASON
         for index in range(first, stop):
             row, case = rows[cases[index].row], cases[index]

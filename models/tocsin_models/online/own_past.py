@@ -7,8 +7,8 @@ or fell short of it, in units of that tail's scale.
 
 import math
 
-from tocsin_models.jit import piece
-from tocsin_models.online.records import Record, layout
+from tocsin_models.jit import piece, whole
+from tocsin_models.online.records import Record, Records, layout
 
 SIZES = 8
 HABIT = 4  # so many surprises are a habit. Fewer are incidents, and raise no threshold.
@@ -29,6 +29,9 @@ PAST = layout(
         ("sizes", _SIZE, (SIZES,)),  # the largest first
         ("surprises", _SIZE, (HABIT + 2,)),
         ("most", _SIZE),  # events in one episode
+        ("expected", _SIZE),  # the largest that an operator has called expected
+        ("real", _SIZE),  # the size of the latest that one has called real
+        ("is_real", "?"),  # the episode in hand
         ("size", "f4"),  # of the episode in hand, which is not yet among those
         ("surprise", "f4"),
         ("events", "f4"),
@@ -64,6 +67,25 @@ def forget(past: Record, first: float, last: float) -> None:
     _drop(past.surprises, first, last)
     if first <= past.most.bin <= last:
         past.most.value, past.most.bin = past.sizes[0].value, past.sizes[0].bin
+
+
+@whole
+def teach(pasts: Records, first: float, last: float, real: bool) -> None:
+    """An episode that was real is no part of what is usual. Either verdict marks its size."""
+    past, first = pasts[0], first - LULL
+    in_hand = past.size > 0 and past.last >= first and past.first <= last
+    size = max(past.size * in_hand, past.real.value * (first <= past.real.bin <= last))
+    for peak in past.sizes:
+        size = max(size, peak.value * (first <= peak.bin <= last))
+    if in_hand:
+        past.is_real = real
+    if real:
+        forget(past, first, last)
+        past.real.value, past.real.bin = size, last
+        if past.expected.value >= size > 0 or first <= past.expected.bin <= last:
+            past.expected.value = 0.0
+    elif size > past.expected.value:
+        past.expected.value, past.expected.bin = size, last
 
 
 @piece
@@ -102,6 +124,8 @@ def note(past: Record, now: int, case: Record, surprise: float) -> None:
     # A long window may take in an earlier spike. The leap in its size shows a new one.
     leaps = quiet > max(LULL, (past.last - past.first) / 2) and size > 2 * past.size
     if leaps or case.onset > past.last + LULL or past.size == 0:
+        if past.is_real:
+            past.size, past.surprise, past.events, past.is_real = 0.0, 0.0, 0.0, False
         _insert(past.sizes, past.size, past.first)
         _insert(past.surprises, past.surprise, past.first)
         if past.events > past.most.value:

@@ -14,7 +14,6 @@ from tocsin_models.jit import piece, whole
 from tocsin_models.online import own_past, pooled_tail
 from tocsin_models.online.forecast.stage import Rows
 from tocsin_models.online.records import (
-    AREA,
     CHANNELS,
     DOWN,
     GROUP,
@@ -37,7 +36,6 @@ TOTAL_SHARE = 0.1  # of a keyed monitor's budget
 _SHARES = (0.50, 0.41, 0.02, 0.08, 0.10)
 _MOST_TOTAL_SHARE, _TOTAL_BESIDE_OTHERS = 0.5, 0.2
 _TIER_WEIGHTS = (3.0, 3.0, 1.0)  # of the rest, for keys, areas and groups
-_AREAS_TOGETHER = 1.0  # overlapping areas that chance takes past their thresholds at once
 # For the keys' two pools. On the scorecard's fleets the model's tail is passed less often than it
 # says, and a fitted one more often, as real tails bend upward.
 _POOL_FACTORS = (1.3, 0.75)
@@ -59,6 +57,7 @@ _SHORT_PAST, _RECORD_SCORE = 0.1, 0.7
 # score of twice the threshold fires too, while those are rarer than its share. In bins under an
 # hour such scores are mostly blips, which on real streams added false alarms.
 _GLARING, _GLARING_SHARE = 2.0, 0.8
+_BEYOND_EXPECTED = 1.3  # times the size of an episode that was judged expected: its like varies
 _SETTLED = 48  # bins, before which a key may only have been starting up
 _LEAST_SHAPE = 0.5  # beyond its threshold, no real stream is taken to have a lighter tail
 
@@ -104,6 +103,10 @@ class Rarity(Stage):
         _rate(self._series, self._shared, rows.rows, cases, ratings)
         return ratings
 
+    def teach(self, slot: int, direction: int, span: tuple[float, float], real: bool) -> None:
+        """Take an operator's word on what a series did in those bins."""
+        own_past.teach(self._series["pasts"][slot, direction : direction + 1], *span, real)
+
     def thresholds(self) -> Floats:
         """By channel, for a tidy key, or for the only series."""
         if self.rules.paper_alpha:
@@ -129,7 +132,6 @@ class Rarity(Stage):
         tiers = np.array(_TIER_WEIGHTS) * [rules.keyed, rules.placed, rules.group_columns > 0]
         total = total if rules.keyed else _TOTAL_BESIDE_OTHERS if tiers.any() else 1.0
         parts = [total, *(1 - total / 2 - TOTAL_SHARE / 2) * tiers / (tiers.sum() or 1)]
-        parts[1 + AREA] *= _AREAS_TOGETHER
         allowed = np.outer(parts, shares * together / shares.sum())[:, None] / rules.budget_bins
         allowed = allowed * np.array([(1, 1), *[_POOL_FACTORS] * len(tiers)])[..., None]
         rough = np.count_nonzero(
@@ -215,6 +217,15 @@ def _rate_case(state: Record, shared: Record, row: Record, case: Record, rating:
     rating.strength = by_size if rough else max(by_size if by_size >= 1 else 0.0, by_score)
     if by_score >= shared.glaring and _may_glare(state, shared, row, case, rating.watched):
         rating.strength = max(rating.strength, by_score / _GLARING)
+    # Verdicts bound the threshold from both sides.
+    if (
+        past.real.bin > row.bin - shared.memory
+        and past.real.value > 0
+        and case.score >= _BEYOND_CHANCE
+    ):
+        rating.strength = max(rating.strength, size / past.real.value)
+    if past.expected.bin > row.bin - shared.memory and past.expected.value > 0:
+        rating.strength = min(rating.strength, size / (_BEYOND_EXPECTED * past.expected.value))
     rating.towers = False
     if channel != RATE_DOWN and rating.watched > _SETTLED:
         in_all, in_one_bin = own_past.dwarfs(past, row, case)

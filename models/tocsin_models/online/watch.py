@@ -9,6 +9,7 @@ from tocsin_models.arrays import Ints
 from tocsin_models.online.attribution import Attribution
 from tocsin_models.online.causes import Causes, Circles, Relations
 from tocsin_models.online.evidence import DETECTORS
+from tocsin_models.online.evidence.detector import Detector
 from tocsin_models.online.evidence.hawkes import Hawkes
 from tocsin_models.online.evidence.nowcast import Nowcast
 from tocsin_models.online.forecast.stage import Forecast, Rows
@@ -43,7 +44,7 @@ class Watch:
         self.membership = Membership(rules, saved)
         self.circles = Circles(rules, saved)
         self.forecast = Forecast(rules, saved)
-        self.detectors = {kind.NAME: kind(rules, saved) for kind in DETECTORS}
+        self.detectors: dict[str, Detector] = {kind.NAME: kind(rules, saved) for kind in DETECTORS}
         if rules.delayed:
             self.detectors["rate"] = Nowcast(rules, saved)
         self.rarity = Rarity(rules, saved)

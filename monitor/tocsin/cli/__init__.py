@@ -1,4 +1,4 @@
-"""The `tocsin` command. Each subcommand is a module here that defines `command`.
+"""The `tocsin` command. Most subcommands are a module here that defines `command`.
 
 Those modules import numpy, numba, pyarrow and the like inside their functions, so that help is
 instant.
@@ -15,11 +15,14 @@ from typing import Any
 
 import click
 
-from tocsin.cli.output import printable, warn
+from tocsin.cli.output import warn
 from tocsin.cli.startup import start_lean
 from tocsin.errors import UsageError
+from tocsin.terminal import printable
 from tocsin_connectors.errors import InputError
 from tocsin_models.errors import DataError
+
+_ON_CALL = ("acknowledge", "verdict", "mute", "mutes", "unmute", "reload")
 
 
 class _LazyGroup(click.Group):
@@ -36,7 +39,10 @@ class _LazyGroup(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in self._subcommands:
             return super().get_command(ctx, cmd_name)
-        command: click.Command = import_module(f"tocsin.cli.{self._prefix}{cmd_name}").command
+        module, name = (
+            ("on_call", cmd_name) if cmd_name in _ON_CALL else (self._prefix + cmd_name, "command")
+        )
+        command: click.Command = getattr(import_module(f"tocsin.cli.{module}"), name)
         return command
 
     def resolve_command(
@@ -59,7 +65,7 @@ class _LazyGroup(click.Group):
 
 tocsin = _LazyGroup(
     "tocsin",
-    ["demo", "replay", "run", "check", "incidents", "refit", "predict", "send", "store"],
+    ["demo", "replay", "run", "check", "incidents", *_ON_CALL, "refit", "predict", "send", "store"],
     help="Alerts on event streams that keep to a stated false-alarm budget.",
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )

@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from tocsin.cli.columns import config_argument
-from tocsin.cli.output import json_option, print_json, print_table, printable, warn
+from tocsin.cli.output import json_option, print_json, print_table, warn
 from tocsin.errors import UsageError
+from tocsin.terminal import printable
 
 if TYPE_CHECKING:
     from tocsin.service.checking import Findings

@@ -70,6 +70,7 @@ def command(listen: str | None, seed: int, seconds: float, exits: bool) -> None:
             note(f"Learning from {HISTORY_DAYS} days.")
             if _play(demo, service, seconds, pause) and not exits:
                 note(f"The page stays up at {service.url}/ until Ctrl-C.")
+                _find_cohorts(service, pause)
                 while not pause(0.1):
                     pass
 
@@ -87,7 +88,7 @@ def _play(demo: "Demo", service: "Service", seconds: float, pause: Callable[[flo
         return not pause(0)
 
     demo.write_until(HISTORY_BINS)
-    if not (settle() and _find_cohorts(service, pause)):
+    if not settle():
         return False
     note(f"Now {LIVE_DAYS} more days in {seconds:g} s. Tocsin is not told what is planted in them:")
     for start, story in demo.stories():
@@ -105,8 +106,8 @@ def _play(demo: "Demo", service: "Service", seconds: float, pause: Callable[[flo
     return True
 
 
-def _find_cohorts(service: "Service", pause: Callable[[float], bool]) -> bool:
-    """Refit now and not on a schedule, so that a seed gives the same incidents on any machine."""
+def _find_cohorts(service: "Service", pause: Callable[[float], bool]) -> None:
+    """Refit after the stream, so that nothing waits, and a seed always gives the same incidents."""
     from tocsin.refits.jobs import jobs_of, record
     from tocsin.refits.process import run_job
 
@@ -116,20 +117,15 @@ def _find_cohorts(service: "Service", pause: Callable[[float], bool]) -> bool:
     record(service.store, job, outcome)
     if outcome.result is None:
         note(f"  The refit failed: {outcome.detail}")
-        return not pause(0)
-    for cohort in outcome.result.cohorts:
+    for cohort in outcome.result.cohorts if outcome.result else ():
         note(f"  {cohort.id}  {cohort.summary}: {', '.join(name for (name,) in cohort.members)}")
-    while not service.views()[0].refits.prepared:
-        if pause(0.05):
-            return False
-    return True
 
 
 def _print_change(change: Change) -> None:
     incident = change.incident
     if change.kind != "updated":
         kind = click.style(f"{change.kind:8}", fg=_COLOURS[change.kind])
-        key = incident.key.get("service", "(total)")
+        key = "/".join(incident.key.values()) or "(total)"
         click.echo(
             f"{incident.resolved_at or incident.fired_at:%a %H:%M}  {kind}  {key:11}  "
             f"{incident.summary} [{', '.join(incident.detectors)}]"

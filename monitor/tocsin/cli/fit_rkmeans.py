@@ -19,16 +19,9 @@ from tocsin.cli.fitting import (
     trust_of,
 )
 from tocsin.cli.labels import labels_option, unit_rows, write_labels
-from tocsin.cli.output import (
-    counted,
-    json_option,
-    note,
-    print_json,
-    print_table,
-    printable,
-    seed_option,
-)
+from tocsin.cli.output import counted, json_option, note, print_json, print_table, seed_option
 from tocsin.cli.reports import Report, report_option, times_of
+from tocsin.terminal import printable
 
 if TYPE_CHECKING:
     from tocsin.cli.tables import TimeAxis

@@ -109,11 +109,14 @@ def save_fit(
     model: Any, path: str, table: "Table", origin: float | None = None, **resolved: float
 ) -> None:
     """Write the model with the flags that `predict` shares. `resolved` are such flags' values."""
-    from tocsin.cli import predict
     from tocsin.model_files import Reading, write_saved
 
     context = click.get_current_context()
-    shared = {flag.name for flag in predict.command.params} - _NOT_SAVED
+    commands = context.find_root().command
+    assert isinstance(commands, click.Group)
+    predict = commands.get_command(context, "predict")
+    assert predict is not None
+    shared = {flag.name for flag in predict.params} - _NOT_SAVED
     flags = {
         name: value
         for name, value in context.params.items()

@@ -9,17 +9,12 @@ from typing import Any
 
 import click
 
+from tocsin.terminal import printable
+
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, for programs.")
 seed_option = click.option(
     "--seed", type=click.IntRange(min=0), default=0, show_default=True, help="For all randomness."
 )
-
-
-def printable(text: str) -> str:
-    """The text with control characters spelled out, so that data cannot steer a terminal."""
-    if text.isprintable():
-        return text
-    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
 
 
 def counted(number: int, noun: str) -> str:

@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any
 import click
 from click.core import ParameterSource
 
-from tocsin.cli.output import note, printable, warn
+from tocsin.cli.output import note, warn
 from tocsin.errors import UsageError
+from tocsin.terminal import printable
 
 if TYPE_CHECKING:
     from tocsin.cli.tables import Table

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import click
 import numpy as np
 
-from tocsin.cli.output import note, print_json, printable
+from tocsin.cli.output import note, print_json
 from tocsin.cli.tables import Table, TimeAxis
 from tocsin.errors import UsageError
+from tocsin.terminal import printable
 from tocsin.units import DAY, describe_span
 from tocsin.web import blocks
 from tocsin.web.blocks import Block

@@ -10,7 +10,7 @@ from typing import Any
 import msgspec
 from msgspec import inspect
 
-from tocsin.config.tables import Config
+from tocsin.config.tables import DEFAULT_LISTEN, Config
 from tocsin.errors import UsageError
 
 _VARIABLE = re.compile(r"\$(\$?)\{(?:([A-Za-z_][A-Za-z0-9_]*)\})?")
@@ -26,19 +26,31 @@ _TOML_TYPES = {
 
 def load_config(path: str | Path) -> Config:
     """Read and check a config. File names in the result are absolute. Raises UsageError."""
+    document = _read(path)
     try:
-        document = tomllib.loads(Path(path).read_bytes().decode("utf-8-sig"))
+        config: Config = _convert(document, inspect.type_info(Config), ())
+    except UsageError as error:
+        raise UsageError(f"{path}: {error}") from None
+    return config.relative_to(Path(os.path.abspath(path)).parent)
+
+
+def load_access(path: str | Path) -> tuple[str, str | None]:
+    """Where a config's service listens, and its best token. No other secret need be at hand."""
+    document, text = _read(path), inspect.type_info(str)
+    name = "write_token" if "write_token" in document else "token"
+    listen = _convert(document.get("listen", DEFAULT_LISTEN), text, ("listen",))
+    return str(listen), _convert(document.get(name), text, (name,))
+
+
+def _read(path: str | Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(Path(path).read_bytes().decode("utf-8-sig"))
     except OSError as error:
         raise UsageError(f"cannot read the config {path}: {error.strerror}") from None
     except UnicodeDecodeError:
         raise UsageError(f"{path} is not a TOML file in UTF-8: name the config") from None
     except tomllib.TOMLDecodeError as error:
         raise UsageError(f"{path} is not valid TOML: {error}") from None
-    try:
-        config: Config = _convert(document, inspect.type_info(Config), ())
-    except UsageError as error:
-        raise UsageError(f"{path}: {error}") from None
-    return config.relative_to(Path(os.path.abspath(path)).parent)
 
 
 def _convert(value: Any, kind: inspect.Type, place: tuple[str, ...]) -> Any:

@@ -2,24 +2,23 @@
 
 import dataclasses
 import re
-from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self
 from urllib.parse import urlsplit
 
 import msgspec
 
-from tocsin.calendars import read_calendar
+from tocsin.calendars import CalendarRow, read_calendar
 from tocsin.config.notify import NotifyConfig
 from tocsin.errors import UsageError
-from tocsin.refits.options import RefitConfig
+from tocsin.refit_options import RefitConfig
 from tocsin.settings import Settings
 from tocsin.units import MINUTE, SECOND, format_span, parse_span, split_names
 from tocsin_connectors.dask_cluster import check_dask_address
 from tocsin_connectors.decode import Columns
 from tocsin_connectors.decode.columns import RECORD_TIME
 from tocsin_connectors.decode.conditions import OPERATORS, check_regex, conditions_in, whole_matches
-from tocsin_connectors.http import parse_address
+from tocsin_connectors.http import is_loopback, parse_address
 from tocsin_connectors.http_client import split_url
 from tocsin_connectors.kafka.security import KafkaSecurity
 from tocsin_connectors.notify.alerts import check_labels
@@ -32,6 +31,7 @@ Names = str | tuple[str, ...]
 Value = str | int | float | bool
 Values = Value | tuple[Value, ...]
 
+DEFAULT_LISTEN = "127.0.0.1:9464"
 _MOST_NOTABLE_KEYS = 1000
 _ARRIVAL = "arrival"
 _MORE_COLUMNS = ("exposure", "value", "counter", "reported", "group", "explain", "place")
@@ -124,7 +124,8 @@ class SourceConfig(Table, frozen=True, kw_only=True):
         return msgspec.structs.replace(self, security=security, **files)
 
 
-_calendar_at = cache(read_calendar)
+_calendars: dict[tuple[str, tuple[str, ...], str], tuple[CalendarRow, ...]] = {}
+"""Each file as it was when a config last named it. A reload that cannot read one leaves it."""
 
 
 class RetentionConfig(Table, frozen=True, kw_only=True):
@@ -252,9 +253,7 @@ class MonitorConfig(Table, frozen=True, kw_only=True):
 
     def settings(self, name: str) -> Settings:
         """What the engine of the monitor with that name is told."""
-        key = tuple(dict.fromkeys((*_several(self.key), *_several(self.group))))
-        rows = _calendar_at(self.calendar, key, self.timezone) if self.calendar else ()
-        return self._settings(name=name, calendar=rows)
+        return self._settings(name=name, calendar=self._calendar())
 
     def relative_to(self, folder: Path) -> Self:
         """The same monitor, with relative file names read from that folder."""
@@ -262,7 +261,7 @@ class MonitorConfig(Table, frozen=True, kw_only=True):
         placed = msgspec.structs.replace(
             self, source=self.source.relative_to(folder), calendar=calendar
         )
-        placed.settings(Settings.name)
+        placed._calendar(afresh=True)
         return placed
 
     def columns(self) -> Columns:
@@ -283,6 +282,15 @@ class MonitorConfig(Table, frozen=True, kw_only=True):
 
         lateness, idle_after = self._span("lateness"), self._span("idle_after")
         return Ordering(self.settings(Settings.name), lateness, self.clock == "wall", idle_after)
+
+    def _calendar(self, afresh: bool = False) -> tuple[CalendarRow, ...]:
+        if not self.calendar:
+            return ()
+        columns = tuple(dict.fromkeys((*_several(self.key), *_several(self.group))))
+        place = self.calendar, columns, self.timezone
+        if afresh or place not in _calendars:
+            _calendars[place] = read_calendar(*place)
+        return _calendars[place]
 
     def _settings(self, **instead: Any) -> Settings:
         columns, chosen = self.columns(), self._shared_with(Settings, **instead)
@@ -343,10 +351,15 @@ class Config(Table, frozen=True, kw_only=True):
     """A whole config file."""
 
     state: str = "tocsin.db"
-    listen: str = "127.0.0.1:9464"
+    listen: str = DEFAULT_LISTEN
     external_url: str | None = None
     """Where people reach `listen`, for the links in alerts."""
     token: str | None = None
+    writable: bool = False
+    """Whether the routes that answer incidents, mute keys and reload the config are on."""
+    write_token: str | None = None
+    tiles: str | None = None
+    """The address of a map's tiles, with {z}, {x} and {y}."""
     worker_timeout: str = "30s"
     """With a store in PostgreSQL: how long a silent worker keeps its shards and its leases."""
     dask: str | None = None
@@ -366,8 +379,11 @@ class Config(Table, frozen=True, kw_only=True):
         for name in self.monitors:
             _check_name(name, "monitor")
         self._check_shards()
-        if self.token is not None and not re.fullmatch(r"[!-~]+", self.token):
-            raise UsageError("token must be printable ASCII without spaces, and not empty")
+        self._check_access()
+        if self.tiles is not None and not re.fullmatch(
+            r"https?://[\w.:-]+/[!-~]*\{[xyz]\}[!-~]*", self.tiles
+        ):
+            raise UsageError("tiles must be like https://HOST/{z}/{x}/{y}.png")
         if self.external_url is not None and not _is_base_url(self.external_url):
             raise UsageError("external_url must be like https://HOST/PATH, with no login or query")
 
@@ -378,7 +394,6 @@ class Config(Table, frozen=True, kw_only=True):
 
     def relative_to(self, folder: Path) -> Self:
         """The same config, with relative file names read from that folder."""
-        _calendar_at.cache_clear()
         monitors = {name: monitor.relative_to(folder) for name, monitor in self.monitors.items()}
         return msgspec.structs.replace(
             self,
@@ -386,6 +401,21 @@ class Config(Table, frozen=True, kw_only=True):
             monitors=monitors,
             notify=self.notify.relative_to(folder),
         )
+
+    def _check_access(self) -> None:
+        for name in ("token", "write_token"):
+            if (token := getattr(self, name)) is not None and not re.fullmatch(r"[!-~]+", token):
+                raise UsageError(f"{name} must be printable ASCII without spaces, and not empty")
+        if self.write_token is not None and not self.writable:
+            raise UsageError("write_token does nothing by itself: also set writable = true")
+        if self.write_token is not None and self.write_token == self.token:
+            raise UsageError("write_token must differ from token, which only reads")
+        exposed = self.token or self.external_url or not is_loopback(parse_address(self.listen)[0])
+        if self.writable and exposed and self.write_token is None:
+            raise UsageError(
+                "writable needs a write_token if listen is beyond loopback, "
+                "or if token or external_url is set"
+            )
 
     def _check_shards(self) -> None:
         sharded = {name: monitor for name, monitor in self.monitors.items() if monitor.shards}

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Literal
 
+import msgspec
 import numpy as np
 import pyarrow as pa
 
@@ -21,7 +22,7 @@ from tocsin.engine.sample import Sample
 from tocsin.errors import UsageError
 from tocsin.incident import Change, Incident
 from tocsin.settings import Settings
-from tocsin.units import format_span, to_datetime
+from tocsin.units import format_span, from_datetime, to_datetime
 from tocsin_connectors.batch import EventBatch
 from tocsin_models.arrays import Bools, Ints
 from tocsin_models.online import incidents
@@ -66,7 +67,7 @@ class Engine:
         self.settings, self._traced = settings, traced
         self._bins = Bins(settings.bin_width, settings.timezone)
         self._pending = Pending()
-        self._occasions = Occasions(settings, notes.get("occasions"))
+        self._occasions = Occasions(settings, notes.get("occasions"), notes.get("mutes", []))
         if _saved:
             _require_fit(notes, self._shape())
         self._first_bin: int | None = notes.get("first_bin")
@@ -122,6 +123,7 @@ class Engine:
             "evictions": self._evictions,
             "types": self._types.names,
             "occasions": self._occasions.names,
+            "mutes": msgspec.to_builtins(self._occasions.mutes),
             "groups": list(self._keys.groups.items()),
             "places": self._places.state,
             "open": [(slot, incident.to_dict()) for slot, incident in self._open.items()],
@@ -189,6 +191,29 @@ class Engine:
         """From the next bin on, use these cohorts as the Hawkes detector's priors, or none."""
         feedback.steer(self._watch, self._keys, cohorts)
 
+    def mute(self, rows: list[CalendarRow]) -> bool:
+        """From the next bin on, mute these spans in place of any before. Says if that is news."""
+        until = self.closed_until or 0
+        before, after = (
+            [at for at in each if at.end > until] for each in (self._occasions.mutes, rows)
+        )
+        self._occasions.mutes = rows
+        return before != after
+
+    def teach(self, incident: Incident, verdict: str) -> None:
+        """From the next bin on, take an incident as "real", or as "expected" of its series."""
+        if (slot := self._slot_of(incident.key)) is not None:
+            record = self._narrator.record_of(incident, self._first_bin or 0)
+            last = self._watch.now - 1
+            if incident.resolved_at:
+                last = (
+                    self._bins.index(from_datetime(incident.resolved_at))
+                    - 1
+                    - (self._first_bin or 0)
+                )
+            span = float(record["onset"]), float(last)
+            self._watch.rarity.teach(slot, int(record["direction"]), span, verdict == "real")
+
     def take_over(self, incident: Incident) -> bool:
         """Go on with an open incident that another release raised, in place of any on its key.
 
@@ -235,6 +260,7 @@ class Engine:
             warmed=min(watch.now / watch.rules.warm_up, 1.0),
             thresholds=views.thresholds(self._watch),
             keys_come_and_go=bool(watch.forecast.shared["churning"]),
+            areas=areas,
             unplaced=self._places.state["unplaced"],
             swapped=self._places.state["swapped"],
         )
@@ -340,7 +366,7 @@ class Engine:
             return None
         slots = self._watch.series.in_use()
         slots = slots[self._watch.series.series["tier"][slots] != AREA]
-        return slots[covered(self._names.columns(slots), len(slots), mutes)]
+        return np.extract(covered(self._names.columns(slots), len(slots), mutes), slots)
 
     def _close_spans(
         self,
@@ -438,7 +464,11 @@ class Engine:
 
     def _trace(self, slot: int, bins: int) -> traces.Trace:
         origin = self._first_bin or 0
-        return traces.trace(self._watch, self._bins, origin, slot, min(bins, _LONGEST_TRACE))
+        trace = traces.trace(self._watch, self._bins, origin, slot, min(bins, _LONGEST_TRACE))
+        if mutes := self._occasions.mutes_between(trace["start"][0], trace["start"][-1]):
+            columns = self._names.columns(np.array([slot]))
+            traces.mark_muted(trace, [row for row in mutes if covered(columns, 1, [row])[0]])
+        return trace
 
     def _evict(self, changes: list[Change]) -> None:
         victims = eviction.choose(self._watch, self.settings.max_keys)

@@ -113,9 +113,8 @@ def map_of(table: pa.Table, where: dict[str, float], state: Record) -> dict[str,
     reach = significant(_MAP_SPAN * max(where["radius_km"], 4 * _LEAST_RADIUS_KM), 2)
     shown = (abs(flat).max(axis=1, initial=0) < reach) & (points @ centre > 0)
     edges = np.linspace(-reach, reach, _MAP_CELLS + 1)
-    density = np.histogram2d(
-        *flat[shown & ~during].T, (edges, edges), weights=weights[shown & ~during]
-    )[0]
+    usual = shown & ~during
+    density = np.histogramdd(flat[usual], [edges, edges], weights=weights[usual])[0]
     cells = np.argwhere(density > 0)
     shades = (density[density > 0] / (density.max() or 1)).round(3)
     return {

@@ -52,7 +52,7 @@ class Names:
     def of_tier(self, tier: int) -> Ints:
         """The slots of the keys, the areas, or one column's groups."""
         slots = self._watch.series.in_use()
-        return slots[self._watch.series.series["tier"][slots] == tier]
+        return np.extract(self._watch.series.series["tier"][slots] == tier, slots)
 
     def columns(self, slots: Ints) -> dict[str, pa.Array]:
         """What these keys and groups have in each column, themselves or through their parents."""

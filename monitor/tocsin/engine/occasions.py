@@ -3,7 +3,9 @@
 from collections.abc import Iterator
 from datetime import date, timedelta
 from itertools import pairwise
+from typing import Any
 
+import msgspec
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -24,8 +26,10 @@ _FIRST_DAY, _LAST_DAY = (date.min - _EPOCH).days + 2, (date.max - _EPOCH).days -
 class Occasions:
     """Gives each name a number as it first comes round, and keeps it from then on."""
 
-    def __init__(self, settings: Settings, names: dict[str, list[str]] | None) -> None:
+    def __init__(self, settings: Settings, names: dict[str, list[str]] | None, mutes: Any) -> None:
         self._settings = settings
+        self.mutes: list[CalendarRow] = msgspec.convert(mutes, list[CalendarRow])
+        """Those that operators have added to the calendar's."""
         self.names = names or {"holidays": [], "calendar": []}
 
     @property
@@ -55,8 +59,13 @@ class Occasions:
         for first, stop in pairwise(sorted(edges)):
             yield spans[first:stop], [row for row, inside in mutes if inside[first]]
 
+    def mutes_between(self, start: int, end: int) -> list[CalendarRow]:
+        """Those that touch that span."""
+        rows = (row for row in (*self._settings.calendar, *self.mutes) if row.action == "mute")
+        return [row for row in rows if row.start < end and row.end > start]
+
     def _rows_in(self, spans: Records) -> Iterator[tuple[CalendarRow, Bools]]:
-        for row in sorted(self._settings.calendar, key=lambda row: row.start):
+        for row in sorted((*self._settings.calendar, *self.mutes), key=lambda row: row.start):
             if row.start < spans["end"][-1] and row.end > spans["start"][0]:
                 yield row, (spans["end"] > row.start) & (spans["start"] < row.end)
 

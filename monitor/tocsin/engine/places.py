@@ -97,3 +97,13 @@ def degrees(vector: Floats) -> tuple[float, float]:
     x, y, z = vector[:3]
     north, east = np.degrees([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)]).round(5).tolist()
     return north, east
+
+
+def warnings_on_places(unplaced: int, swapped: int) -> list[str]:
+    """What to tell of rows without a place, of which some would have one the other way round."""
+    text = (
+        f"rows whose place is missing, zero or out of range: {unplaced:,}; "
+        "they count for the total, and in no area"
+    )
+    hint = ". Latitude and longitude seem to be swapped: give the latitude first"
+    return [text + hint * (2 * swapped > unplaced)] if unplaced else []

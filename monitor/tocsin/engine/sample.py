@@ -60,7 +60,7 @@ class Sample:
         for column in (*labels.values(), *map(hash_column, texts.values())):
             identity = salted(identity ^ column.view(np.uint64), settings.seed % 2**63)
         distinct, firsts, inverse = np.unique(identity, return_index=True, return_inverse=True)
-        amounts = {"count": events.counts, "exposure": events.exposures, "rows": ()}
+        amounts = {"count": events.counts, "exposure": events.exposures, "rows": np.empty(0)}
         sums = {
             name: np.bincount(inverse, np.nan_to_num(each) if len(each) else None).astype(float)
             for name, each in amounts.items()

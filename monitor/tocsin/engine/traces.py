@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from tocsin.calendars import CalendarRow
 from tocsin.engine.bins import Bins
 from tocsin.engine.measures import significant
 from tocsin_models.arrays import Floats
@@ -69,3 +70,12 @@ def _listed(values: Floats) -> list[float | None]:
     small = np.nanmax(values, initial=0) < 1
     rounded = map(significant, values) if small else np.round(values, 4).tolist()
     return [None if value != value else value for value in rounded]
+
+
+def mark_muted(trace: Trace, mutes: list[CalendarRow]) -> None:
+    """Make these spans unknown, and list them in `muted`, so that nobody counts them again."""
+    edges = np.array(trace["start"])
+    trace["muted"] = [(row.start, row.end) for row in mutes]
+    for start, end in trace["muted"]:
+        for place in np.flatnonzero((edges[1:] > start) & (edges[:-1] < end)).tolist():
+            trace["observed"][place] = None

@@ -25,21 +25,11 @@ class EngineStatus:
     """The score at which each detector reports a rise."""
     keys_come_and_go: bool
     """Keys leave so often that silence is not reported."""
+    areas: int = 0
     unplaced: int = 0
     """Rows whose coordinates are missing, both zero or out of range."""
     swapped: int = 0
     """Those of them that would be in range the other way round."""
-
-    def warnings_on_places(self) -> list[str]:
-        """What to tell of those rows."""
-        if not self.unplaced:
-            return []
-        text = (
-            f"rows whose place is missing, zero or out of range: {self.unplaced:,}; "
-            "they count for the total, and in no area"
-        )
-        hint = ". Latitude and longitude seem to be swapped: give the latitude first"
-        return [text + hint * (2 * self.swapped > self.unplaced)]
 
     @property
     def warming_up(self) -> bool:

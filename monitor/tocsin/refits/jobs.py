@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import msgspec
 
+from tocsin.refit_options import RefitConfig
 from tocsin.refits import results
-from tocsin.refits.options import RefitConfig
 from tocsin.refits.results import Result, Status, Verdict
 from tocsin_connectors.store import Store
 from tocsin_connectors.store.records import now

@@ -26,7 +26,7 @@ def run_job(
 ) -> Outcome:
     """Wait for the job. `watch` is called often with the process id: it ends the job by False.
 
-    In the background it has only the CPU time that is left over.
+    On a busy core it gets about a tenth of the time. In the background it also never interrupts.
     """
     began = time.monotonic()
     try:
@@ -74,10 +74,10 @@ def _rank_last(pid: int, in_background: bool) -> None:
     """The parent does it, so that even the child's imports give way to the monitors."""
     with suppress(OSError):
         os.setpriority(os.PRIO_PROCESS, pid, os.getpriority(os.PRIO_PROCESS, 0) + _NICENESS)
-    if in_background and hasattr(os, "SCHED_IDLE"):
-        # Linux takes a core with a merely nice process for busy, and queues the monitor elsewhere.
+    if in_background and hasattr(os, "SCHED_BATCH"):
+        # With SCHED_IDLE a refit would never end on a machine that has other work.
         with suppress(OSError):
-            os.sched_setscheduler(pid, os.SCHED_IDLE, os.sched_param(0))
+            os.sched_setscheduler(pid, os.SCHED_BATCH, os.sched_param(0))
     with suppress(OSError):  # If memory runs out all the same, Linux should kill the child.
         Path(f"/proc/{pid}/oom_score_adj").write_text("1000")
 

@@ -9,11 +9,11 @@ from typing import Any, Literal, NamedTuple, TypeVar
 
 import msgspec
 
+from tocsin.refit_options import Model
 from tocsin_connectors.store import Store, StoreError
 
 FORMAT = 2
 
-Model = Literal["dmhp", "rkmeans", "cox"]
 Key = tuple[str, ...]
 """A key's values, in the order of the monitor's key columns."""
 Verdict = Literal["adopted", "worse", "waiting", "failed"]

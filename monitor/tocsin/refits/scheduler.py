@@ -86,6 +86,13 @@ class Scheduler(threading.Thread):
         self._looked_at = 0.0
         self._trouble: str | None = None
 
+    def reconfigure(self, config: Config) -> None:
+        """Take on another config's refits. One that is running and has changed is ended."""
+        with self._turn:
+            self._jobs = jobs_of(config)
+            kept = {job.monitor for job in self._jobs}
+            self._offers = {name: at for name, at in self._offers.items() if name in kept}
+
     def offer(self, monitor: str) -> Offer:
         """The monitor's refits as last read. It is empty until `load` has been called."""
         offer, job = self._offers.get(monitor, Offer()), self._running
@@ -99,7 +106,7 @@ class Scheduler(threading.Thread):
 
     def run(self) -> None:
         """The thread's loop."""
-        while self._jobs and not self._stopping.wait(_SECONDS_BETWEEN_LOOKS):
+        while not self._stopping.wait(_SECONDS_BETWEEN_LOOKS):
             self._guarded(self._look)
             for job in self._jobs:
                 if not self._stopping.is_set() and (cause := self._cause(job)):
@@ -130,14 +137,20 @@ class Scheduler(threading.Thread):
         resting = time.monotonic() < self._not_before.get((job.monitor, job.name), 0)
         if resting or progress is None or offer is None:
             return None
-        return why_due(job, offer.statuses[job.name], progress)
+        return (
+            why_due(job, offer.statuses[job.name], progress) if job.name in offer.statuses else None
+        )
 
     def _attempt(self, job: Job, cause: str) -> None:
         place, progress = (job.monitor, job.name), self._progress(job.monitor)
         self._not_before[place] = time.monotonic() + _FIRST_RETRY_SECONDS
 
         def wanted() -> bool:
-            return not self._stopping.is_set() and self._progress(job.monitor) is not None
+            return (
+                not self._stopping.is_set()
+                and job in self._jobs
+                and self._progress(job.monitor) is not None
+            )
 
         def watch(pid: int) -> bool:
             if self._running is None:

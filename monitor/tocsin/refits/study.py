@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import pyarrow as pa
 
 from tocsin.engine.feedback import Roster
-from tocsin.refits.options import RefitConfig
+from tocsin.refit_options import RefitConfig
 from tocsin.refits.results import Key, Result, Shift
 from tocsin_connectors.batch import EventBatch
 from tocsin_models.arrays import Bools, Floats

@@ -39,6 +39,12 @@ class Ledger:
         self._by_id |= changed
         return list(changed.values())
 
+    def judge(self, incident: Incident, verdict: str) -> None:
+        """Pass a verdict on to the engine, with the incident as it now stands."""
+        if incident.id not in self._by_id:
+            raise UsageError(f"incident {incident.id} is not one of this monitor's")
+        self._engine.teach(self._by_id[incident.id], verdict)
+
     @property
     def incidents(self) -> list[Incident]:
         """All of them. Open ones have their counts as of the last closed bin."""
@@ -191,11 +197,15 @@ def _report_strays(extent: Extent, rows: int, listener: Listener) -> None:
 
 
 def _report_limits(engine: "Engine", listener: Listener) -> None:
+    from tocsin.engine.places import EVENTS_TO_SIZE, warnings_on_places
+
     status = engine.status()
     if status.evictions:
         listener.warn(f"keys were forgotten {status.evictions:,} times: raise --max-keys")
-    for warning in status.warnings_on_places():
+    for warning in warnings_on_places(status.unplaced, status.swapped):
         listener.warn(warning)
+    if engine.settings.placed and not status.areas:
+        listener.warn(f"no area was watched: that begins after {EVENTS_TO_SIZE} rows with a place")
     if status.warming_up:
         listener.warn(
             f"the data ended before a baseline was learned, {int(100 * status.warmed)}% of the way "

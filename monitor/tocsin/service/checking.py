@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from tocsin.config import Config, MonitorConfig
+from tocsin.engine.places import Places, warnings_on_places
 from tocsin.errors import UsageError
 from tocsin.ordering import Verdict
 from tocsin.service.rejects import as_records
@@ -19,6 +20,7 @@ from tocsin.service.sources import Read, open_source
 from tocsin.shards.keying import require_keyed
 from tocsin.shards.resuming import saved_events
 from tocsin.units import format_span
+from tocsin_connectors.batch import EventBatch
 from tocsin_connectors.errors import InputError
 from tocsin_connectors.store import Store
 from tocsin_connectors.store.errors import NoStoreError
@@ -53,6 +55,12 @@ def check_monitor(config: Config, name: str) -> Findings:
         "lateness": format_span(monitor.ordering().lateness),
         "clock": monitor.clock,
     }
+    columns = monitor.columns()
+    settings |= {"watches": columns.measure} if columns.measure != "count" else {}
+    for option in ("reported", "holidays", "calendar", "group", "explain", "place"):
+        if given := getattr(monitor, option):
+            settings[option] = given if isinstance(given, str) else ",".join(given)
+    settings |= {"direction": monitor.direction} if monitor.direction != "both" else {}
     findings = Findings(name, str(monitor.source), settings)
     try:
         findings.saved_events = _saved_events(config, name)
@@ -111,6 +119,7 @@ def _examine(read: Read, monitor: MonitorConfig, findings: Findings) -> None:
     examples = {reject.reason: reject.detail for reject in reversed(read.rejects)}
     for reason, total in Counter(reject.reason for reject in read.rejects).items():
         findings.warnings.append(f"{total:,} would be set aside as {reason}: {examples[reason]}")
+    _examine_fields(read, monitor, findings)
     ordering = monitor.ordering()
     verdicts = np.zeros(len(Verdict), np.int64)
     for piece in read.pieces:
@@ -127,3 +136,16 @@ def _examine(read: Read, monitor: MonitorConfig, findings: Findings) -> None:
         findings.warnings.append(
             f"{future:,} are far ahead and would be set aside as future: check timezone"
         )
+
+
+def _examine_fields(read: Read, monitor: MonitorConfig, findings: Findings) -> None:
+    if not findings.readable:
+        return
+    batch, columns = EventBatch.concat([piece.batch for piece in read.pieces]), monitor.columns()
+    for name in (*columns.group, *columns.explain):
+        if name in batch.fields and batch.fields[name].null_count == len(batch):
+            findings.warnings.append(f"no message has a value for {name}: check its spelling")
+    if columns.place:
+        grids = Places(None)
+        grids.count(batch)
+        findings.warnings += warnings_on_places(grids.state["unplaced"], grids.state["swapped"])

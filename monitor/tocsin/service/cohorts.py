@@ -26,9 +26,10 @@ class _Loaded:
     @cached_property
     def picture(self) -> list[Block]:
         # The estimators are slow to load, and most services never show one.
-        from tocsin import CoxMixture, RKMeans
         from tocsin.refits.dmhp import with_links
         from tocsin.web.pictures import cox, dmhp, rkmeans
+        from tocsin_models.cox import CoxMixture
+        from tocsin_models.rkmeans import RKMeans
 
         result, times = self.result, self._times
         names = {cohort.index: cohort.id for cohort in result.cohorts}

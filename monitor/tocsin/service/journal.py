@@ -5,6 +5,7 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
+from tocsin.engine.places import warnings_on_places
 from tocsin.incident import Incident
 from tocsin.service.shard import Unsaved
 from tocsin.service.views import Committed
@@ -22,6 +23,7 @@ class Journal:
         self._monitor = monitor
         self._last_said: dict[str, float] = {}
         self._explained_clock = False
+        self._unplaced = 0
 
     def _say(self, level: int, event: str, text: str, **fields: Any) -> None:
         """Log one record. `event` is a stable name for programs."""
@@ -50,6 +52,13 @@ class Journal:
                 text = f"set a message aside as {reason} ({total:,} so far): {reject.detail}"
                 place = {"partition": reject.partition, "offset": reject.offset}
                 self._say(logging.WARNING, "rejected", text, reason=reason, total=total, **place)
+        if committed.engine.unplaced > self._unplaced and self._is_due("unplaced"):
+            self._unplaced = committed.engine.unplaced
+            self._say(
+                logging.WARNING,
+                "unplaced",
+                *warnings_on_places(self._unplaced, committed.engine.swapped),
+            )
         for refit, finding in saved.reports:
             text, event = f"refit {refit}: {finding.summary}", f"cohort_{finding.kind}"
             self._say(logging.INFO, event, text, refit=refit, cohort=finding.cohort)

@@ -49,7 +49,7 @@ class Keys:
     def key(self, query: Query) -> Json:
         """One key with its latest bins."""
         view = self._view(query)
-        key = queries.key(query, view.config.columns().key)
+        key = queries.key(query, view.config.settings(view.name))
         bins = queries.whole_number(query, "bins", _USUAL_BINS, 1, traces.LONGEST)
         with self.engine(view.name) as engine:
             trace = engine.trace(key, bins)
@@ -65,8 +65,8 @@ class Keys:
         """The bins from before an incident until its end, or until now."""
         found, view = self.store.traces(incident["id"]), self.views.get(incident["monitor"])
         key = incident["key"]
-        if view and key and tuple(key) != view.config.columns().key:
-            view = None
+        if view and key and tuple(key) != (settings := view.config.settings(view.name)).key:
+            view = view if len(key) == 1 and set(key) <= settings.other_columns else None
         is_open = not incident["resolved_at"]
         if view and is_open:
             onset = from_datetime(datetime.fromisoformat(incident["started_at"]))
@@ -87,12 +87,15 @@ class Keys:
         self, trace: Trace, view: MonitorView | None, key: dict[str, str], until_now: bool
     ) -> Trace:
         # Only plain counts can be taken from the history again: the rest need the engine's state.
-        counted = view is not None and view.config.columns().measure == "count"
+        columns = view and view.config.columns()
+        counted = columns and columns.measure == "count" and tuple(key) in ((), columns.key)
         if view is None or not counted or (watermark := view.committed.watermark) is None:
             return traces.for_charts(trace) | {"pending": False}
         observed, edges = np.array(trace["observed"], float), np.array(trace["start"])
         oldest = watermark - view.config.retention.spans().history
         wanted = np.isnan(observed) & (edges[:-1] >= oldest) & (edges[1:] <= watermark)
+        for start, end in trace.get("muted", ()):
+            wanted &= (edges[1:] <= start) | (edges[:-1] >= end)
         counts, counting = self.recounts.counts(view.name, tuple(key.values()), edges, wanted)
         trace = trace | {"observed": np.where(wanted, counts, observed).tolist()}
         # A busy monitor, or a copy of another worker's shard, can leave the last bins out.

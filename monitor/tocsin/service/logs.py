@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
 
-from tocsin.cli.output import printable
+from tocsin.terminal import printable
 from tocsin.units import format_instant
 
 _PACKAGES = ("tocsin", "tocsin_connectors")

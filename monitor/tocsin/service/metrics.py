@@ -22,6 +22,7 @@ _HELP = {
     "events_total": "Events accepted.",
     "events_rejected_total": "Messages set aside.",
     "events_held": "Rows whose stamps leap ahead and wait for later events to confirm them.",
+    "events_unplaced_total": "Rows whose coordinates are missing, zero or out of range.",
     "incidents_total": "Incidents that have fired.",
     "incidents_open": "Incidents that are open.",
     "incident_firing": "1 for each open incident, unless it belongs to a backlog.",
@@ -60,6 +61,8 @@ _HELP = {
     "delivery_last_success_timestamp_seconds": "When the destination last took a request.",
     "delivery_up": "0 if the last attempt failed, or a refused message is still owed.",
     "store_size_bytes": "The store's size on disk.",
+    "config_up": "0 if the last reload was refused, so that an older config is running.",
+    "config_problem": "1, with the cause, while that is so.",
 }
 
 
@@ -75,11 +78,16 @@ _Row = tuple[str, Mapping[str, str], float | None]
 
 
 def samples(
-    views: Sequence[MonitorView], destinations: Iterable[DestinationStats], store_size: int
+    views: Sequence[MonitorView],
+    destinations: Iterable[DestinationStats],
+    store_size: int,
+    config_problem: str | None = None,
 ) -> Iterator[Sample]:
     """Every series."""
     leads = all(view.leads for view in views)
     rows: list[_Row] = [("store_size_bytes", {}, store_size if leads else None)]
+    rows.append(("config_up", {}, config_problem is None))
+    rows += [("config_problem", {"cause": config_problem}, 1)] if config_problem else []
     for view in views:
         own = list(_parts(view))
         if view.shard != NO_SHARD:
@@ -99,6 +107,7 @@ def _progress(view: MonitorView) -> Iterator[_Row]:
     for reason, total in (dict.fromkeys(_USUAL_REASONS, 0) | dict(committed.rejected)).items():
         yield "events_rejected_total", {"reason": reason}, total
     yield "events_held", {}, committed.held
+    yield "events_unplaced_total", {}, committed.engine.unplaced if view.config.place else None
     yield "watermark_timestamp_seconds", {}, _seconds(committed.watermark)
     yield "newest_event_timestamp_seconds", {}, _seconds(committed.newest)
     yield "warm_up_ratio", {}, committed.engine.warmed
@@ -163,7 +172,15 @@ def _key_labels(view: MonitorView, key: Mapping[str, str]) -> dict[str, str]:
     for name in _TARGET_LABELS:
         if name in key and name in labels:
             labels.setdefault(f"key_{name}", key[name])
-    return {**labels, "scope": "key" if key else "total"}
+    return {**labels, "scope": _scope(view, key)}
+
+
+def _scope(view: MonitorView, key: Mapping[str, str]) -> str:
+    columns = view.config.key, view.config.group
+    names, groups = ([each] if isinstance(each, str) else list(each) for each in columns)
+    if not key or list(key) == names:
+        return "key" if key else "total"
+    return "group" if next(iter(key)) in groups else "area"
 
 
 def _refits(view: MonitorView) -> Iterator[_Row]:

@@ -19,10 +19,11 @@ def _version() -> str:
     return "".join(filter(str.isalnum, assets.digest(assets.script("page") + assets.style())))[-12:]
 
 
-def shell(depth: int = 0, status: int = 200) -> Response:
+def shell(tiles: str | None, depth: int = 0, status: int = 200) -> Response:
     """What every view starts as. `depth` counts the folders of its path."""
     text = assets.render("page.html", root="../" * depth or "./", version=_version())
-    headers = {"Content-Security-Policy": _POLICY}
+    origin = "/".join(tiles.split("/")[:3]) if tiles else ""
+    headers = {"Content-Security-Policy": _POLICY.replace("data:", f"data: {origin}".strip())}
     return Response(text.encode(), status, "text/html; charset=utf-8", headers)
 
 

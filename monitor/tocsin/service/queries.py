@@ -1,10 +1,11 @@
 """Reading a request's parameters. A wrong one raises UsageError."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 from tocsin.errors import UsageError
+from tocsin.settings import Settings
 from tocsin.units import format_instant, to_datetime
 
 Query = Mapping[str, str]
@@ -49,8 +50,8 @@ def required(query: Query, name: str) -> str:
     return query[name]
 
 
-def key(query: Query, columns: Sequence[str] | None = None) -> dict[str, str]:
-    """The key, in the order of the monitor's columns if those are given."""
+def key(query: Query, settings: Settings | None = None) -> dict[str, str]:
+    """The key of a series, in the order of the monitor's columns if that is given."""
     try:
         found = json.loads(required(query, "key"))
         json.dumps(found, ensure_ascii=False).encode()
@@ -58,8 +59,9 @@ def key(query: Query, columns: Sequence[str] | None = None) -> dict[str, str]:
         found = None
     if not (isinstance(found, dict) and all(isinstance(value, str) for value in found.values())):
         raise UsageError('key must be a JSON object of strings, such as {"service": "cart"} or {}')
-    if not found or columns is None:
+    if not found or settings is None or (len(found) == 1 and set(found) <= settings.other_columns):
         return found
+    columns = settings.key
     if set(found) != set(columns):
         raise UsageError(f"key must be {{}} or have the fields {json.dumps(list(columns))}")
     return {column: found[column] for column in columns}

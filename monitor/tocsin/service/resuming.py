@@ -3,15 +3,13 @@
 import json
 import re
 import sys
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from tocsin.config import MonitorConfig
 from tocsin.errors import UsageError
 from tocsin_connectors.store import Saved
-
-if TYPE_CHECKING:
-    from tocsin.service.views import KeyReader
 
 STATE_VERSION = 1
 
@@ -60,12 +58,12 @@ def resumable(name: str, config: MonitorConfig, saved: Saved | None) -> Saved | 
     return saved
 
 
-def stored_spellings(engine: "KeyReader") -> list[str] | None:
+def stored_spellings(search: Callable[[str, int], list[dict[str, str]]]) -> list[str] | None:
     """The keys such as 503.0 and ["db"] of a state that took values as they were written.
 
     They must go on matching, or they would seem to fall silent. None stands for too many to list.
     """
-    keys = (key for mark in (".0", "e", "[") for key in engine.search(mark, sys.maxsize))
+    keys = (key for mark in (".0", "e", "[") for key in search(mark, sys.maxsize))
     found = {value for key in keys for value in key.values() if _RESPELLED.fullmatch(value)}
     return sorted(found) if len(found) <= _MOST_SPELLINGS else None
 

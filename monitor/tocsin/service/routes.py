@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 
@@ -12,6 +12,7 @@ from tocsin.errors import UsageError
 from tocsin.service import metrics, page, queries, rejects
 from tocsin.service.cohorts import Cohorts
 from tocsin.service.keys import Keys
+from tocsin.service.on_call import OnCall
 from tocsin.service.queries import Json, NotFoundError, Query
 from tocsin.service.recounts import Recounts
 from tocsin.service.status import status
@@ -26,6 +27,14 @@ OPEN_PATHS = ("/-/healthy", "/-/ready")
 _STATES = {None: None, "open": True, "resolved": False}
 
 
+class Controls(NamedTuple):
+    """What the routes that write act on."""
+
+    on_call: OnCall
+    reload: Callable[[], Json]
+    config_problem: Callable[[], str | None]
+
+
 class Routes:
     """Answers from views and from the store. Only keys and their charts wait for a monitor."""
 
@@ -36,7 +45,9 @@ class Routes:
         delivery: Delivery,
         views: Callable[[], list[MonitorView]],
         engine: Callable[[str], AbstractContextManager[KeyReader]],
+        controls: Controls,
     ) -> None:
+        self._controls = controls
         self.config, self.store, self.delivery = config, store, delivery
         self.views, self._engine = views, engine
         self._cohorts, self._recounts = Cohorts(config, store), Recounts(store)
@@ -44,7 +55,7 @@ class Routes:
     def answer(self, request: Request) -> Response:
         """The response to a request."""
         try:
-            return self._route(request)
+            return self._route(request) if request.method == "GET" else self._write(request)
         except UsageError as error:
             return _json({"error": str(error)}, 400)
         except NotFoundError as error:
@@ -55,15 +66,22 @@ class Routes:
     def _route(self, request: Request) -> Response:
         match request.path.split("/")[1:]:
             case [view] if view in page.VIEWS:
-                return page.shell()
+                return page.shell(self.config.tiles)
             case ["incidents", incident_id]:
-                return page.shell(1, 200 if self.store.incident(incident_id) else 404)
+                return page.shell(
+                    self.config.tiles, 1, 200 if self.store.incident(incident_id) else 404
+                )
             case ["static", "page.js"]:
                 return page.script()
             case ["static", "page.css"]:
                 return page.style()
             case ["metrics"]:
-                series = metrics.samples(self.views(), self.delivery.stats(), self.store.size())
+                series = metrics.samples(
+                    self.views(),
+                    self.delivery.stats(),
+                    self.store.size(),
+                    self._controls.config_problem(),
+                )
                 return Response(prometheus.exposition(series), 200, prometheus.CONTENT_TYPE)
             case ["api", *path]:
                 return _json(self._api(path, request.query))
@@ -73,12 +91,30 @@ class Routes:
                 return self._readiness()
         raise NotFoundError("not found")
 
+    def _write(self, request: Request) -> Response:
+        on_call, body = self._controls.on_call, request.body
+        match request.method, *request.path.split("/")[1:]:
+            case "POST", "api", "incidents", incident_id, "acknowledge":
+                return _json(on_call.acknowledge(self._incident(incident_id), body))
+            case "POST", "api", "incidents", incident_id, "verdict":
+                return _json(on_call.judge(self._incident(incident_id), body))
+            case "POST", "api", "mutes":
+                return _json(on_call.mute(body), 201)
+            case "DELETE", "api", "mutes", mute_id:
+                return _json(on_call.unmute(mute_id))
+            case "POST", "-", "reload":
+                return _json(self._controls.reload())
+        return _json({"error": f"this path takes no {request.method}"}, 405)
+
     def _api(self, path: list[str], query: Query) -> Json:
         views = {view.name: view for view in self.views()}
         keys = Keys(self.store, self._recounts, views, self._engine)
         match path:
             case ["status"]:
-                return status(self.views(), self.delivery.stats(), self.store)
+                found = status(self.config, self.views(), self.delivery.stats(), self.store)
+                return found | {"config_problem": self._controls.config_problem()}
+            case ["mutes"]:
+                return {"mutes": self._controls.on_call.mutes(self._monitor(query))}
             case ["incidents"]:
                 return self._incidents(query)
             case ["incidents", incident_id]:
@@ -117,11 +153,11 @@ class Routes:
         if state not in _STATES:
             raise UsageError("state must be open or resolved")
         monitor = self.config.monitors.get(query.get("monitor", ""))
-        columns = monitor.columns().key if monitor else None
+        settings = monitor.settings(query["monitor"]) if monitor else None
         found = self.store.incidents(
             self._monitor(query),
             is_open=_STATES[state],
-            key=queries.key(query, columns) if "key" in query else None,
+            key=queries.key(query, settings) if "key" in query else None,
             newest_first=True,
             after=query.get("after"),
             limit=limit + 1,

@@ -15,6 +15,7 @@ from tocsin.errors import UsageError
 from tocsin.incident import Change, Incident
 from tocsin.ordering import Admission, Ordering, Verdict
 from tocsin.refits.adoption import Adoption, Drift, Prepared, Report
+from tocsin.service.answers import Answered
 from tocsin.service.paging import Pager
 from tocsin.service.rejects import Rejects, explain_late
 from tocsin.service.resuming import STATE_VERSION, fingerprint, refusal
@@ -41,6 +42,7 @@ class Unsaved:
     tallies: list[Tally] = field(default_factory=list)
     reports: list[Report] = field(default_factory=list)
     adopted: bool = False
+    """Whether a refit, a mute or a verdict has changed the engine."""
     rows: int = 0
     time_moved: bool = False
 
@@ -64,6 +66,8 @@ class Shard:
         self._adoption = Adoption(self.settings.key, state.get("refits", {}))
         self.drift = Drift(state.get("drift_at"))
         self._differences: list[Change] = []
+        self.answered: Answered | None = None
+        self._taught: dict[str, str] = state.get("verdicts", {})
         if saved:
             self.ordering.restore(state["ordering"])
         try:
@@ -100,6 +104,18 @@ class Shard:
         """Use these results of refits from the next bin on. A restored shard needs them again."""
         if (reports := self._adoption.adopt(results, self.engine)) is not None:
             self.unsaved.reports += reports
+            self.unsaved.adopted = self.memory.needs_snapshot = True
+
+    def heed(self, answered: Answered) -> None:
+        """Use these mutes and verdicts from the next bin on."""
+        if answered is self.answered:
+            return
+        verdicts = {at.id: at.verdict["verdict"] for at in answered.judged if at.verdict}
+        fresh = [at for at in answered.judged if self._taught.get(at.id) != verdicts[at.id]]
+        for incident in fresh:
+            self.engine.teach(incident, verdicts[incident.id])
+        self.answered, self._taught = answered, verdicts
+        if self.engine.mute(answered.mutes) or fresh:
             self.unsaved.adopted = self.memory.needs_snapshot = True
 
     def open_incidents(self) -> list[Incident]:
@@ -163,6 +179,7 @@ class Shard:
             "withheld": sorted(self.pager.withheld),
             "ordering": self.ordering.snapshot(),
             "refits": self._adoption.state(),
+            "verdicts": self._taught,
             "drift_at": self.drift.found_at,
         }
 

@@ -51,6 +51,8 @@ class Committed:
     open_incidents: Sequence[Incident]
     withheld: frozenset[str]
     drift_at: int | None
+    mutes: int = 0
+    """Those that the engine knows of."""
 
     @classmethod
     def of(cls, shard: Shard) -> "Committed":
@@ -71,6 +73,7 @@ class Committed:
             open_incidents=shard.open_incidents(),
             withheld=frozenset(shard.pager.withheld),
             drift_at=shard.drift.found_at,
+            mutes=len(shard.answered.mutes) if shard.answered else 0,
         )
 
 

@@ -3,7 +3,8 @@
 The order of a commit:
 
 1. One transaction holds the source's bookmark, the state (a snapshot, or the inputs since the last
-   one), incidents, the outbox, history and rejects. Nothing is read until it has succeeded.
+   one), incidents, the outbox, history and rejects. Nothing is read until it has succeeded, unless
+   it holds a large snapshot: that is copied, and written while reading goes on.
 2. Delivery is woken, and the checkpoint is shown in metrics, pages and the log.
 3. The source hears of it: Kafka's group offsets only follow, for lag tools.
 
@@ -22,6 +23,8 @@ from tocsin.config import MonitorConfig
 from tocsin.delivery import Delivery
 from tocsin.incident import Change, Incident
 from tocsin.refits.scheduler import Scheduler
+from tocsin.service.answers import AnswerCache
+from tocsin.service.commits import Commit
 from tocsin.service.journal import Journal
 from tocsin.service.pacing import Pacing
 from tocsin.service.resuming import resumable, stored_spellings
@@ -34,6 +37,7 @@ from tocsin_connectors.store.records import now
 
 _PRUNE_INTERVAL = 10.0
 _PRUNE_ROWS = 100_000
+_ROWS_AHEAD = 1_000_000  # of a commit that is still being written
 _RETRY_PAUSE = 1.0
 _SECONDS_TO_LEND = 5.0
 _LONGEST_RESTART_PAUSE = 60.0
@@ -46,6 +50,7 @@ class Context:
     store: Store
     delivery: Delivery
     refits: Scheduler
+    answers: AnswerCache
     stopping: threading.Event
     page_url: str
     open_source: SourceOpener
@@ -71,6 +76,8 @@ class Worker(threading.Thread):
         self._engine_lock = threading.Lock()
         self._pacing = Pacing()
         self._failures = 0
+        self._commit: Commit | None = None
+        """One that is being written while reading goes on."""
         self._pruned_at = time.monotonic()
         self._restore(reset)
         self.view = MonitorView(name, config, Committed.of(self._shard))
@@ -94,6 +101,9 @@ class Worker(threading.Thread):
 
     def close(self) -> None:
         """Let go of the source."""
+        if commit := self._commit:
+            self._commit = None
+            commit.wait()
         source, self._source = self._source, None
         if source:
             source.close()
@@ -146,16 +156,25 @@ class Worker(threading.Thread):
             return
         if not self._persist(lambda: self._context.refits.load(self._monitor)):
             return
+        if not self._persist(lambda: self._context.answers.load(self._monitor)):
+            return
         self._journal.started(self._config.source, self._shard.events)
         while not stopping.is_set():
             read = source.read(self._shard.partitions_to_pause())
+            answered = self._context.answers.of(self._monitor)
             with self._engine_lock:
+                self._shard.heed(answered)
                 self._shard.adopt(self._context.refits.offer(self._monitor).prepared)
                 self._shard.feed(read, now())
             self._report("source", read.problem)
-            if self._is_due(source, read) and not self._save(source):
+            if (commit := self._commit) and (commit.done or self._shard.unsaved.rows > _ROWS_AHEAD):
+                if not self._finish(source, commit):
+                    return
+            elif not commit and self._is_due(source, read) and not self._save(source):
                 return
             self._show(read)
+        if self._commit and not self._finish(source, self._commit):
+            return
         # A snapshot leaves the next start, perhaps of another release, nothing to replay.
         if self._has_unsaved(source) or self._shard.memory.lots:
             self._checkpoint(source, snapshot=True)
@@ -165,7 +184,7 @@ class Worker(threading.Thread):
         if self._bookmark is None or SPELLINGS in self._bookmark or self._config.rekey:
             return self._bookmark
         with self._engine_lock:
-            return self._bookmark | {SPELLINGS: stored_spellings(self._shard.engine)}
+            return self._bookmark | {SPELLINGS: stored_spellings(self._shard.engine.search)}
 
     def _begin(self, source: Source) -> None:
         """Forget an earlier life under this name, and close the incidents that it left open."""
@@ -199,26 +218,31 @@ class Worker(threading.Thread):
         news_first = snapshot and self._shard.unsaved.news and not memory.needs_snapshot
         if news_first and not self._checkpoint(source, snapshot=False):
             return False
-        return self._checkpoint(source, snapshot)
+        return self._checkpoint(source, snapshot, in_background=snapshot)
 
-    def _checkpoint(self, source: Source, snapshot: bool) -> bool:
+    def _checkpoint(self, source: Source, snapshot: bool, in_background: bool = False) -> bool:
         """False if the service was stopped before the store could be written."""
-        context, began = self._context, time.monotonic()
+        began = time.monotonic()
         unsaved, committed = self._shard.take_unsaved(), Committed.of(self._shard)
         grown = [
             each for each in committed.open_incidents if self._stored_open.get(each.id) != each
         ]
         checkpoint = self._pack(source, unsaved, grown, snapshot)
-        cost = time.monotonic() - began
+        commit = Commit(
+            self._context.store, checkpoint, unsaved, committed, time.monotonic() - began
+        )
+        if in_background and commit.start():
+            self._commit = commit
+            return True
+        return self._finish(source, commit)
 
-        def commit() -> None:
-            nonlocal cost
-            began = time.monotonic()
-            context.store.commit(checkpoint)
-            cost += time.monotonic() - began
-
-        if not self._persist(commit):
+    def _finish(self, source: Source, commit: Commit) -> bool:
+        """See a commit into the store, and only then show and send what it holds."""
+        self._commit = None
+        if not self._persist(commit.write):
             return False
+        context, checkpoint, cost = self._context, commit.checkpoint, commit.seconds
+        unsaved, committed, snapshot = commit.unsaved, commit.committed, not checkpoint.extends
         self._bookmark = checkpoint.state["bookmark"]
         self._stored_open = {incident.id: incident for incident in committed.open_incidents}
         if checkpoint.outbox:
@@ -230,7 +254,8 @@ class Worker(threading.Thread):
         self._journal.checkpoint(unsaved, committed)
         for change in unsaved.changes:
             context.on_change(change)
-        source.committed()
+        if source.bookmark() == self._bookmark:
+            source.committed()
         self._prune(committed.watermark, unsaved.rows)
         self._pacing.saved(cost, snapshot)
         self._failures = 0
@@ -309,7 +334,7 @@ class Worker(threading.Thread):
             lag=read.lag or self.view.lag,
             caught_up_at=read.caught_up_at or self.view.caught_up_at,
         )
-        if read.caught_up_at and not self._shard.unsaved.rows:
+        if read.caught_up_at and not self._shard.unsaved.rows and not self._commit:
             self.view = replace(self.view, settled=True)
             self._journal.caught_up(self.view.committed)
 

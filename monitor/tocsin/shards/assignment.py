@@ -11,7 +11,7 @@ from tocsin_connectors.store import Lease
 
 
 class Assignment(Protocol):
-    """Used by the crew's thread."""
+    """Used by the supervisor's thread."""
 
     problem: str | None
 

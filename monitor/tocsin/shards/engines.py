@@ -2,22 +2,32 @@
 
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from itertools import chain, zip_longest
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from tocsin.engine import Engine
 from tocsin.engine.traces import Trace
-from tocsin.service.views import KeyReader
-from tocsin.shards.reports import TOTAL
+from tocsin.service.views import KeyReader, MonitorView
+from tocsin.service.worker import Worker
+from tocsin.shards.reports import TOTAL, Report
+from tocsin.shards.runner import Layout
 from tocsin_connectors.store import Store
-
-if TYPE_CHECKING:
-    from tocsin.shards.crew import Crew
 
 _MOST_COPIED_KEYS = 250_000
 _SECONDS_TO_KEEP = 15.0
+
+
+class Supervised(Protocol):
+    """A monitor's shards, as one worker knows them."""
+
+    layout: Layout
+    view: MonitorView
+    reports: Mapping[int, Report]
+
+    def workers(self) -> dict[int, Worker]:
+        """Those of the shards that are running here."""
 
 
 class WholeEngine:
@@ -26,15 +36,15 @@ class WholeEngine:
     Those are copied only on request, and only up to a number of keys that any worker can spare.
     """
 
-    def __init__(self, crew: "Crew", store: Store) -> None:
-        self._crew, self._store = crew, store
+    def __init__(self, supervisor: Supervised, store: Store) -> None:
+        self._supervisor, self._store = supervisor, store
         self._copies: dict[int, tuple[float, Engine]] = {}
         self._turn = threading.Lock()
 
     @property
     def closed_until(self) -> int | None:
         """The end of the last bin that all shards have closed."""
-        return self._crew.view.committed.watermark
+        return self._supervisor.view.committed.watermark
 
     def trace(self, key: dict[str, str], bins: int) -> Trace | None:
         """A key's last closed bins, from whichever shard knows it."""
@@ -55,8 +65,8 @@ class WholeEngine:
 
     def _shards(self) -> list[int]:
         """Those with keys that are within reach, this worker's own first."""
-        own, reports = self._crew.workers(), self._crew.reports
-        partitions = self._crew.layout.partitions
+        own, reports = self._supervisor.workers(), self._supervisor.reports
+        partitions = self._supervisor.layout.partitions
         numbers = range(1, partitions + 1) if partitions else [TOTAL]
         others = [number for number in numbers if number in reports and number not in own]
         if sum(reports[number].committed.engine.keys for number in others) > _MOST_COPIED_KEYS:
@@ -65,14 +75,14 @@ class WholeEngine:
 
     @contextmanager
     def _engine(self, number: int) -> Iterator[KeyReader | None]:
-        if worker := self._crew.workers().get(number):
+        if worker := self._supervisor.workers().get(number):
             with worker.engine() as engine:
                 yield engine
             return
         with self._turn:
             oldest = time.monotonic() - _SECONDS_TO_KEEP
             self._copies = {at: copy for at, copy in self._copies.items() if copy[0] > oldest}
-            layout = self._crew.layout
+            layout = self._supervisor.layout
             if number not in self._copies and (saved := self._store.load(layout.name, number)):
                 self._copies[number] = time.monotonic(), layout.restore(number, saved).engine
             yield self._copies[number][1] if number in self._copies else None

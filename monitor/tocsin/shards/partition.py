@@ -36,7 +36,7 @@ class PartitionShard(Shard):
         progress: Callable[[], Progress],
     ) -> None:
         self._partitions, self._progress = partitions, progress
-        self.sample = KeySample()
+        self.sample = KeySample(config.columns())
         super().__init__(name, config, saved)
 
     def adopt(self, results: Mapping[str, Prepared]) -> None:

@@ -5,14 +5,17 @@ import time
 from collections.abc import Callable, Collection, Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import msgspec
 import numpy as np
+import pyarrow as pa
 
 from tocsin.config import MonitorConfig
 from tocsin.engine.hashing import hash_keys
 from tocsin.service.sources import Piece, Read, open_partition
+from tocsin_connectors.batch import EventBatch
 from tocsin_connectors.errors import InputError
 from tocsin_connectors.kafka.cluster import Cluster
 from tocsin_connectors.kafka.reader import Share
@@ -122,6 +125,15 @@ class Relay(threading.Thread):
                     route.store.save_document(route.name, self._document, body)
                     saved = bookmark
 
+    def _unit(self, batch: EventBatch) -> tuple[pa.Array, ...]:
+        """What must keep to one shard: a group, whose column is one of the key's, or else a key."""
+        return tuple(batch.key[at] for at in self._grouped_by) or batch.key
+
+    @cached_property
+    def _grouped_by(self) -> list[int]:
+        columns = self._route.config.columns()
+        return [columns.key.index(name) for name in columns.group]
+
     def _records(
         self, read: Read, bookmark: dict[str, Any], with_progress: bool
     ) -> Iterator[Outgoing]:
@@ -136,7 +148,7 @@ class Relay(threading.Thread):
             yield from (_record(blank, shard, gap=cause) for shard in range(shards))
         for piece in read.pieces:
             # The low bits place a key in its engine's table, and must differ within a shard.
-            homes = (hash_keys(piece.batch.key) >> np.uint64(32)) % np.uint64(shards)
+            homes = (hash_keys(self._unit(piece.batch)) >> np.uint64(32)) % np.uint64(shards)
             order = np.argsort(homes, kind="stable")
             found, firsts = np.unique(homes[order], return_index=True)
             for shard, rows in zip(found.tolist(), np.split(order, firsts[1:]), strict=False):

@@ -151,5 +151,5 @@ class TotalShard(Shard):
     def _recipe(self) -> Recipe:
         return Recipe(
             replace(self.settings, key=(), delayed=False, group=(), explain=()),
-            TOTAL_SHARE if self.settings.key else 1.0,
+            TOTAL_SHARE if self.settings.key or self.settings.group else 1.0,
         )

@@ -7,10 +7,10 @@ from importlib.resources import files
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-_SHARED = ("elements", "words", "tables", "chart", "blocks", "incident", "trace")
+_SHARED = ("elements", "words", "tables", "chart", "blocks", "incident", "trace", "map")
 _OWN = {
     "report": ("report",),
-    "page": ("api", "monitors", "overview", "incidents", "keys", "cohorts", "page"),
+    "page": ("api", "answers", "monitors", "overview", "incidents", "keys", "cohorts", "page"),
 }
 
 

@@ -23,7 +23,8 @@ def merged(traces: Sequence[Trace]) -> Trace:
     It runs back from the newest bin for as long as the traces leave no hole.
     """
     bins: dict[int, tuple[Trace, int]] = {}
-    for trace in sorted(traces, key=lambda trace: trace["start"][-1]):
+    in_order = sorted(traces, key=lambda trace: trace["start"][-1])
+    for trace in in_order:
         for row, end in enumerate(trace["start"][1:]):
             if end not in bins or _recorded(trace, row) > _recorded(*bins[end]):
                 bins[end] = trace, row
@@ -35,6 +36,8 @@ def merged(traces: Sequence[Trace]) -> Trace:
     rows = [bins[end] for end in edges[-2::-1]]
     return {
         **_measure_of(newest),
+        **next(({"map": trace["map"]} for trace in in_order[::-1] if "map" in trace), {}),
+        "muted": sorted({tuple(span) for trace in traces for span in trace.get("muted", ())}),
         "start": edges[::-1],
         **{name: [trace[name][row] for trace, row in rows] for name in _LISTS},
         "reason": [trace["reason"][row] if "reason" in trace else None for trace, row in rows],
@@ -75,6 +78,7 @@ def for_charts(trace: Trace) -> Trace:
         low, high = usual_range(expected, spread)
     return {
         **_measure_of(trace),
+        **({"map": trace["map"]} if "map" in trace else {}),
         "edges": [_short(edge / SECOND, 16) for edge in trace["start"]],
         "observed": [_short(count, 16) for count in trace["observed"]],
         "expected": [_short(value) for value in trace["expected"]],

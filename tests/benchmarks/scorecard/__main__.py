@@ -27,6 +27,7 @@ from tests.benchmarks.scorecard import (
     power,
     reported,
     rough,
+    verdicts,
 )
 from tests.benchmarks.scorecard.run import Run, prose
 from tests.conftest import DATA, NO_DATA
@@ -41,6 +42,7 @@ SIMULATED = {
     "measures": measures,
     "reported": reported,
     "groups": groups,
+    "verdicts": verdicts,
 }
 REAL = {
     "operations": operations,

@@ -10,10 +10,10 @@ from tests.benchmarks.scorecard.run import prose, table
 from tests.monitor.streams import settings_for
 from tocsin.engine import Engine
 from tocsin.engine.feedback import roster
+from tocsin.refit_options import RefitConfig
 from tocsin.refits.adoption import Prepared
 from tocsin.refits.dmhp import DmhpStudy
 from tocsin.refits.fitting import refit
-from tocsin.refits.options import RefitConfig
 from tocsin.refits.study import Material
 from tocsin.settings import DETECTORS
 from tocsin.units import DAY

@@ -12,7 +12,7 @@ import click
 from tests.benchmarks.papers.__main__ import replace_section
 from tests.benchmarks.speed.harness import RowError, Run
 
-GROUPS = ("engine", "replay", "kafka", "latency", "batch", "cores", "growth", "startup")
+GROUPS = ("engine", "replay", "kafka", "latency", "service", "batch", "cores", "growth", "startup")
 PAGE = Path(__file__).parents[3] / "docs" / "speed.md"
 HEADER = ("Work", "Measure", "Figure", "Target", "Met", "Detail")
 

@@ -169,6 +169,40 @@ def measures(run):
         yield Figure(_name(events), measure, timing.cpu / plain.cpu, at_most=1.5, detail=detail)
 
 
+def causes(run):
+    """The same events with two group columns, or with places spread over a city."""
+    events, random = (
+        stream.simulate(run.sized(stream.EVENTS // 5), run.sized(2000)),
+        np.random.default_rng(0),
+    )
+    plain = EventBatch(events.time, (pa.array(events.key),))
+    groups = {"rack": events.key // 20, "site": events.key // 400}
+    north, east = np.array([41.85, -87.69])[:, None] + random.normal(0, 0.05, (2, len(plain)))
+    cases = [
+        (SETTINGS, plain),
+        (
+            replace(SETTINGS, group=tuple(groups)),
+            replace(plain, fields={name: pa.array(at) for name, at in groups.items()}),
+        ),
+        (replace(SETTINGS, placed=True), replace(plain, latitude=north, longitude=east)),
+    ]
+
+    def watched(settings, batch):
+        engine = Engine(settings)
+        engine.add(batch)
+        engine.finish()
+
+    for settings, batch in cases:
+        watched(settings, batch.take(slice(None, None, 200)))
+    least, *others = run.race(
+        *(partial(watched, *each) for each in cases), repeats=3, warm_up=False
+    )
+    for name, most, timing in zip(("two groups", "places"), (1.3, 10), others, strict=True):
+        measure = f"times the plain CPU time, with {name}"
+        detail = f"{duration(timing.cpu)} against {duration(least.cpu)}"
+        yield Figure(_name(events), measure, timing.cpu / least.cpu, at_most=most, detail=detail)
+
+
 def _hold(keys):
     """The keys held, their bytes of saved state, and this process's peak of resident bytes."""
     events = stream.simulate(3 * keys, keys, SETTLING_BINS)
@@ -224,4 +258,4 @@ def idle(run):
     yield Figure(work, "times the CPU time without them", slow / fast, at_most=1.2, detail=detail)
 
 
-ROWS = (floor, seasons, focus, growth, measures, memory, idle)
+ROWS = (floor, seasons, focus, growth, measures, causes, memory, idle)

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from tests.benchmarks.scorecard.alarms import Alarms
-from tests.monitor.streams import changes_of, final_incidents, settings_for, to_batch
+from tests.benchmarks.scorecard.verdicts import operator_of, with_verdicts
+from tests.monitor.streams import final_incidents, settings_for, to_batch
 from tocsin.engine import Engine
 from tocsin.settings import Settings
 from tocsin.units import HOUR, MINUTE, format_span
@@ -16,14 +17,14 @@ from tocsin_models.fleet import Fleet, Simulation, plant_each, surge
 START = Fleet().start
 
 
-def changes(counts, width, budget):
+def changes(counts, width, budget, verdict_of=None):
     """The bin, the kind and the direction of each change, for one series."""
     times = START + width * np.arange(len(counts))
     engine = Engine(Settings(bin=format_span(width), false_alarms=budget), traced=True)
-    engine.add(EventBatch(times, count=counts))
+    batch, end = EventBatch(times, count=counts), int(times[-1]) + width
     return [
         ((change.trace["start"][-1] - START) // width - 1, change.kind, change.incident.direction)
-        for change in engine.advance(int(times[-1]) + width)
+        for change in with_verdicts(engine, batch, end, verdict_of)
     ]
 
 
@@ -51,9 +52,16 @@ def scheduled(random, bins):
 PASTS = [spiky, stormy, wandering, shifted, scheduled, lambda random, bins: np.zeros(bins)]
 
 
+def operator(seed, judged):
+    """Calls whatever has fired so far expected, and is wrong one time in ten."""
+    random = np.random.default_rng([seed, 1])
+    return (lambda _: "real" if random.random() < 0.1 else "expected") if judged else None
+
+
 # The last two follow a shift that has just become the level, and come within a storm.
+@pytest.mark.parametrize("judged", [False, True])
 @pytest.mark.parametrize("seed", [*range(108), 117, 259])
-def test_a_rise_ten_times_the_largest_before_fires_or_escalates(seed):
+def test_a_rise_ten_times_the_largest_before_fires_or_escalates(seed, judged):
     past, budget = PASTS[seed % 6], ("1/3d", "1/30d", "1/10y")[seed // 6 % 3]
     random = np.random.default_rng(seed)
     bins, level, length = (
@@ -66,12 +74,13 @@ def test_a_rise_ten_times_the_largest_before_fires_or_escalates(seed):
     # The largest earlier rise is the most that any stretch of that length held, and at least 5.
     largest = max(np.convolve(counts[:bins], np.ones(length, int)).max(), 5)
     counts[bins:] += 10 * largest // length
-    told = changes(counts, HOUR, budget)
+    told = changes(counts, HOUR, budget, operator(seed, judged))
     assert any(bin >= bins and kind != "resolved" and way == "up" for bin, kind, way in told)
 
 
+@pytest.mark.parametrize("judged", [False, True])
 @pytest.mark.parametrize("seed", range(60))
-def test_what_recurs_fires_at_most_four_times_and_then_its_absence_fires(seed):
+def test_what_recurs_fires_at_most_four_times_and_then_its_absence_fires(seed, judged):
     width = (MINUTE, 5 * MINUTE, HOUR)[seed % 3]
     random = np.random.default_rng(seed)
     period, length = int(np.exp(random.uniform(np.log(5), np.log(400)))), random.integers(1, 3)
@@ -81,20 +90,25 @@ def test_what_recurs_fires_at_most_four_times_and_then_its_absence_fires(seed):
     means[np.add.outer(starts[:-1], np.arange(length))] += random.uniform(3, 10) * (level + 20)
     counts = random.poisson(means)
     counts[0] += 1
-    fired = [(bin, way) for bin, kind, way in changes(counts, width, "1/10y") if kind == "fired"]
+    fired = [
+        (bin, way)
+        for bin, kind, way in changes(counts, width, "1/10y", operator(seed, judged))
+        if kind == "fired"
+    ]
     assert sum(bin < starts[-1] for bin, _ in fired) <= 4
     assert any(bin >= starts[-1] and way == "down" for bin, way in fired)
 
 
-@pytest.mark.parametrize("daily", [0.0, 1.0])
-def test_the_same_triplings_are_caught_as_often_in_short_bins_as_in_long(daily):
+@pytest.mark.parametrize(("daily", "judged"), [(0.0, False), (1.0, False), (1.0, True)])
+def test_the_same_triplings_are_caught_as_often_in_short_bins_as_in_long(daily, judged):
     fleet, caught = Fleet(keys=300, bins=30 * 24, daily=daily), {HOUR: [], 5 * MINUTE: []}
     for seed in range(3):
         plants = plant_each(fleet, surge(3, 6), seed, after=15 * 24, margin=12)
         batch = to_batch(Simulation(fleet, seed, plants).events())
         for width, answers in caught.items():
             chosen = settings_for(replace(fleet, bin_width=width), false_alarms="1/10d")
-            found = final_incidents(changes_of(chosen, [(batch, fleet.end)]))
+            verdict_of = operator_of(fleet, plants, seed, 0.1) if judged else None
+            found = final_incidents(with_verdicts(Engine(chosen), batch, fleet.end, verdict_of))
             answers += np.isfinite(Alarms.of_incidents(found, fleet).delays(plants, 1, 12)).tolist()
     assert np.mean(caught[HOUR]) > 0.45
     assert np.mean(caught[5 * MINUTE]) == pytest.approx(np.mean(caught[HOUR]), abs=0.05)

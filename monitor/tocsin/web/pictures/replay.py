@@ -99,8 +99,11 @@ def _total(
 
 
 def _keys(done: Replayed, incidents: list[Incident]) -> list[Block]:
-    ways = Counter((tuple(at.key.values()), at.direction) for at in incidents if at.key)
+    names = list(dict.fromkeys(name for at in incidents for name in at.key))
+    ways = Counter(
+        (tuple(at.key.get(name, "") for name in names), at.direction) for at in incidents if at.key
+    )
     keys = Counter(key for key, _ in ways.elements())
     rows = [[*key, total, ways[key, "up"], ways[key, "down"]] for key, total in keys.most_common()]
-    columns = [*done.settings.key, "Incidents", "Rises", "Drops"]
+    columns = [*names, "Incidents", "Rises", "Drops"]
     return [blocks.table("Incidents by key", columns, rows)] if len(rows) > 1 else []

@@ -26,7 +26,7 @@ function isNumbered(key) {
 function keyName(key, monitor) {
   const values = Object.values(key);
   if (!values.length) return monitor ? `All events in ${monitor}` : "All events";
-  const column = isNumbered(key) && `${Object.keys(key)[0]} `;
+  const column = (isNumbered(key) || /^@?area$/.test(Object.keys(key).join())) && `${Object.keys(key)[0]} `;
   return [column, values.map((value, at) => [at ? " / " : null, datum(value)])];
 }
 
@@ -54,7 +54,8 @@ function keyLink(setting, monitor, key) {
   return href ? el("a", { href }, keyName(key, monitor)) : keyName(key);
 }
 
-function whatHappened({ observed, expected, direction, exposure, aggregate }) {
+function whatHappened({ observed, expected, direction, exposure, aggregate, flushed }) {
+  if (flushed) return "stalled, then flushed";
   if (!observed) return exposure || aggregate ? "fell to zero" : "fell silent";
   const ratio = observed / expected;
   if (direction === "down") return `fell to ${number(100 * ratio, 2)}% of usual`;
@@ -77,6 +78,7 @@ function standing(incident) {
 
 function statePill(incident) {
   if (incident.resolved_at) return pill("calm", RESOLUTIONS[incident.resolution] ?? "Resolved");
+  if (incident.acknowledgement) return pill("busy", "Acknowledged");
   return incident.severity === "critical" ? pill("alarm", "Critical") : pill("warn", "Warning");
 }
 
@@ -130,7 +132,7 @@ function incidentRows(incidents) {
   return [names, ...incidents.map((incident) => names.map((name) => cell(incident[name])))];
 }
 
-function incidentView(incident, trace, setting) {
+function incidentView(incident, trace, setting, answers = null) {
   const { monitor, key, observed, expected, exposure } = incident;
   const isValue = Boolean(incident.aggregate);
   const outOf = exposure ? ` out of ${number(exposure)}` : "";
@@ -161,14 +163,44 @@ function incidentView(incident, trace, setting) {
       ],
       ["How unusual", standing(incident), incident.rank ? `${rarity(incident)} ${chance}` : chance],
     ]),
+    el("div", answers),
+    el(".group", explanation(incident), trace?.map && areaMap(trace.map, setting.tiles)),
     el(
       "div",
       trace && traceCharts(trace, setting, incident, [incident]),
       trace === undefined && empty("Loading the charts…"),
       trace === null && empty("No chart", "The bins around this incident were not recorded."),
     ),
-    el(".group", contributors(incident, setting), details(incident, setting)),
+    el(".group", contributors(incident, setting), members(incident, setting), details(incident, setting)),
   ];
+}
+
+function explanation({ explanation: found = [], direction, aggregate }) {
+  const headings = [
+    "Rows with",
+    `Share of the ${direction === "up" ? "excess" : "shortfall"}`,
+    aggregate ? ">Mean" : ">Events",
+    ">Usual",
+  ];
+  const words = (where, show) =>
+    Object.entries(where).map(([name, value], at) => [at ? " and " : "", name, " = ", show(value)]);
+  const line = ({ where, share, observed, expected }) => [
+    words(where, datum),
+    el(".gauge", meter(share, "alarm"), `${Math.round(100 * share)}%`),
+    number(observed),
+    number(expected),
+  ];
+  const rows = () => [
+    ["Rows with", "Share", "Observed", "Usual"],
+    ...found.map((at) => [words(at.where, String).flat().join(""), at.share, at.observed, at.expected]),
+  ];
+  return found.length > 0 && card("What explains it", null, rows, grid(headings, found.map(line)));
+}
+
+function members({ members: keys = [], monitor }, setting) {
+  const list = keys.map((key) => el("li", keyLink(setting, monitor, key)));
+  const rows = () => [["Key"], ...keys.map((key) => [keyText(key)])];
+  return keys.length > 0 && card("Keys in this group", null, rows, el("ul.members", list));
 }
 
 function contributors(incident, setting) {

@@ -28,9 +28,16 @@ async function incidentPage(status, id) {
   const incident = await api(`incidents/${id}`);
   const version = incident.resolved_at ?? setting.monitor(incident.monitor)?.bins_closed ?? 0;
   const { trace } = (await cachedSoon(`incidents/${id}/trace`, {}, version)) ?? {};
+  const { mutes } = await api("mutes", { monitor: incident.monitor });
   const json = el("a", { href: url(`api/incidents/${id}`) }, "This incident as JSON");
   return {
     title: `${keyText(incident.key) || "All events"} ${whatHappened(incident)}`,
-    content: [incidentView(incident, trace, setting), el("footer", json)],
+    content: [
+      incidentView(incident, trace, setting, [
+        incidentAnswers(incident, status, setting),
+        muteList(mutesOn(mutes, incident.key), status, setting),
+      ]),
+      el("footer", json),
+    ],
   };
 }

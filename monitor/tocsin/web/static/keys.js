@@ -59,6 +59,7 @@ async function keyPage(status) {
   const version = monitor?.bins_closed ?? 0;
   const { key, cohorts, trace } = await cached("key", { ...query, bins }, version);
   const page = await api("incidents", { ...query, after: parameter("after"), limit: 50 });
+  const { mutes } = await api("mutes", { monitor: monitor.name });
   const open = page.incidents.find((incident) => !incident.resolved_at);
   const visible = page.incidents.filter(
     (at) => (seconds(at.resolved_at) ?? Infinity) > trace.edges[0],
@@ -81,6 +82,8 @@ async function keyPage(status) {
       cohortLinks(setting, monitor.name, cohorts).map((link) => [" · ", link]),
     ),
     el("div", explanation && el(`p.notice.${tone}`, `${state}. ${explanation}`)),
+    keyAnswers(status, monitor, key),
+    el("div", muteList(mutesOn(mutes, key), status, setting)),
     el(".choices", choices("bins", ranges)),
     traceCharts(trace, setting, { monitor: monitor.name, key }, visible),
     section(

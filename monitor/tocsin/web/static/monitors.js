@@ -65,6 +65,7 @@ function monitorCard(monitor, status) {
         lag > 0 && "yet to be read",
       ],
       budgetFact(monitor.budget),
+      verdictFact(monitor.budget),
     ]),
   );
 }
@@ -75,4 +76,11 @@ function budgetFact(budget) {
   const allowed = `1 false alarm in ${span(budget.span_seconds)}`;
   if (!window) return ["Incidents", "None", `budget: ${allowed}`];
   return ["Incidents", `${number(fired)} in ${span(window)}`, `budget: ${allowed}`];
+}
+
+/** Only verdicts tell which incidents were false. */
+function verdictFact(budget) {
+  const { real = 0, expected = 0, allowed } = budget?.verdicts ?? {};
+  const remark = `by verdict, where the budget allows ${number(allowed, 2)}; ${real} real`;
+  return real + expected > 0 && ["False alarms", number(expected), remark];
 }

@@ -4,9 +4,10 @@ const [OPEN_SHOWN, OPEN_RANKED] = [20, 200];
 const CLOSED_SHOWN = 5;
 
 async function overview(status) {
-  const [open, closed] = await Promise.all([
+  const [open, closed, { mutes }] = await Promise.all([
     api("incidents", { state: "open", limit: OPEN_RANKED }),
     api("incidents", { state: "resolved", limit: CLOSED_SHOWN }),
+    api("mutes"),
   ]);
   const { monitors, destinations } = status;
   const setting = liveSetting(status);
@@ -23,11 +24,18 @@ async function overview(status) {
       el(".headline", el("h1", title)),
       !count && el("p.lead", quietRemark(monitors)),
       troubles(monitors, destinations).map((text) => el("p.notice.alarm", text)),
+      status.config_problem &&
+        el("p.notice.alarm", el("b", "The new config was refused: "), datum(status.config_problem)),
     ),
     el(
       "div",
       count > 0 && list(open.incidents.sort(worstFirst).slice(0, OPEN_SHOWN)),
       count > OPEN_SHOWN && all("open", "All open ones →"),
+    ),
+    el(
+      "div",
+      mutes.length > 0 &&
+        section("Mutes", tokenField(status), muteList(mutes, status, setting), writeTrouble()),
     ),
     section(
       "Monitors",

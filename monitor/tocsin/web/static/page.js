@@ -33,6 +33,7 @@ function liveSetting(status) {
   const monitor = (name) => status.monitors.find((each) => each.name === name);
   return {
     monitor,
+    tiles: status.tiles,
     clock: (name) =>
       new Clock({ zone: monitor(name)?.timezone ?? "UTC", precision: monitor(name)?.bin_seconds }),
     now: (name) => seconds(monitor(name)?.watermark),

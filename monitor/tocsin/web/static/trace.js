@@ -108,7 +108,10 @@ const REASONS = {
   warming_up: "the monitor was still warming up",
   usual_for_this_key: "this key often has episodes as large",
   below_floor: "the change was below min_count or min_ratio",
-  explained_by_keys: "single keys explain it",
+  explained_by_keys: "single keys, groups or an area explain it",
+  part_of_group: "it is part of its group's incident",
+  part_of_area: "it is part of an overlapping area's incident",
+  held_back: "it made up for a stall just before it",
   part_of_total: "it is part of the total's incident",
   already_reported: "it continues an incident that was already reported",
 };

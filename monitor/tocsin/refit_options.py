@@ -6,9 +6,9 @@ from typing import Any, Literal
 import msgspec
 
 from tocsin.errors import UsageError
-from tocsin.refits.results import Model
 from tocsin.units import parse_span
 
+Model = Literal["dmhp", "rkmeans", "cox"]
 MAX_CLUSTERS = 30
 _POWERS = {"m": 2, "g": 3, "t": 4}
 

@@ -78,7 +78,7 @@ class _ShardWorker(Worker):
         return self._layout.restore(self._number, saved), saved
 
     def _forget_earlier_life(self) -> list[dict[str, Any]]:
-        # The crew has reset the store, and no partition starts before the total has begun.
+        # The supervisor has reset the store, and no partition starts before the total has begun.
         store = self._context.store
         return store.incidents(self._monitor, is_open=True) if self._number == TOTAL else []
 
@@ -87,7 +87,7 @@ class _ShardWorker(Worker):
             super()._prune(watermark, new_rows)
 
 
-class Tenure(threading.Thread):
+class ShardRunner(threading.Thread):
     """Claims a shard, restores it and runs it, until it is stopped or another has claimed it."""
 
     def __init__(self, layout: Layout, context: Context, number: int) -> None:

@@ -49,7 +49,7 @@ def back_off(failures: int) -> float:
     return min(_FIRST_PAUSE * 2.0 ** min(failures - 1, 16), _LONGEST_PAUSE) if failures else 0.0
 
 
-class Courier(threading.Thread, ABC):
+class Sender(threading.Thread, ABC):
     """Delivers each message at least once, and those of one incident in order.
 
     A message that fails is tried again for ever, but holds up only its own incident. One that is
@@ -208,21 +208,28 @@ class Courier(threading.Thread, ABC):
             self._unrecorded = []
 
 
-class NoticeCourier(Courier):
+class NoticeSender(Sender):
     """For a destination that takes each notice once."""
 
     def __init__(
-        self, name: str, outbox: Outbox, lease: Lease | None, destination: Destination
+        self,
+        name: str,
+        outbox: Outbox,
+        lease: Lease | None,
+        destination: Destination,
+        acknowledgements: bool,
     ) -> None:
         super().__init__(name, outbox, lease)
-        self._destination = destination
+        self._destination, self._acknowledgements = destination, acknowledgements
 
     def _deliver(self, rows: Sequence[OutboxRow]) -> None:
         recorded_at = time.monotonic()
         for row in rows:
             if self._out_of_time() or time.monotonic() < self._paused_until:
                 break
-            if self._attempt([row], partial(self._destination.send, row.message.body)):
+            notice = row.message.body
+            unwanted = notice["kind"] == "acknowledged" and not self._acknowledgements
+            if unwanted or self._attempt([row], partial(self._destination.send, notice)):
                 self._unrecorded.append(Outcome(row.number, "delivered"))
             # Each record waits for any checkpoint, but another worker must see it at once.
             if self._lease or time.monotonic() - recorded_at >= _SECONDS_BETWEEN_RECORDS:

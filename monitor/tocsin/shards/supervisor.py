@@ -18,7 +18,7 @@ from tocsin.shards.keying import explain_overlap, require_keyed
 from tocsin.shards.relay import create_intermediate_topic
 from tocsin.shards.reports import TOTAL, Progress, Report, partition_of, whole_view
 from tocsin.shards.resuming import saved_states
-from tocsin.shards.tenure import Layout, Tenure
+from tocsin.shards.runner import Layout, ShardRunner
 from tocsin.units import SECOND
 from tocsin_connectors.kafka.group import HEARTBEAT_SECONDS
 from tocsin_connectors.kafka.reader import Share
@@ -32,8 +32,8 @@ _SECONDS_BEFORE_CLAIMING_AGAIN = 3 * HEARTBEAT_SECONDS
 _SECONDS_TO_STOP = 15.0
 
 
-class Crew(threading.Thread):
-    """Starts and stops tenures as shards come and go, until the context says stop.
+class Supervisor(threading.Thread):
+    """Starts and stops runners as shards come and go, until the context says stop.
 
     Making one writes nothing, and raises as making a Worker does. `timeout` is how many seconds a
     silent worker keeps its shards.
@@ -42,10 +42,10 @@ class Crew(threading.Thread):
     def __init__(
         self, name: str, config: MonitorConfig, context: Context, reset: bool, timeout: float
     ) -> None:
-        super().__init__(name=f"crew-{name}", daemon=True)
+        super().__init__(name=f"supervisor-{name}", daemon=True)
         self._monitor, self._context, self._timeout = name, context, timeout
         self._journal = Journal(name)
-        self._tenures: dict[int, Tenure] = {}
+        self._runners: dict[int, ShardRunner] = {}
         self._not_before: dict[int, float] = {}
         self._failures: dict[int, str] = {}
         self._progress = Progress()
@@ -79,9 +79,9 @@ class Crew(threading.Thread):
     def workers(self) -> dict[int, Worker]:
         """Those of the shards that are running here."""
         return {
-            number: tenure.worker
-            for number, tenure in self._tenures.items()
-            if tenure.worker and not tenure.stopping.is_set()
+            number: runner.worker
+            for number, runner in self._runners.items()
+            if runner.worker and not runner.stopping.is_set()
         }
 
     def own_views(self) -> list[MonitorView]:
@@ -106,10 +106,10 @@ class Crew(threading.Thread):
     def close(self) -> None:
         """Commit each shard, and only then let the others have it."""
         deadline = time.monotonic() + _SECONDS_TO_STOP
-        for tenure in self._tenures.values():
-            tenure.stopping.set()
-        for tenure in self._tenures.values():
-            tenure.join(max(deadline - time.monotonic(), 0))
+        for runner in self._runners.values():
+            runner.stopping.set()
+        for runner in self._runners.values():
+            runner.join(max(deadline - time.monotonic(), 0))
         if self._refits.held:
             self._refits.release()
         self._assignment.close()
@@ -148,33 +148,33 @@ class Crew(threading.Thread):
             self._trade_reports()
 
     def _follow(self, wanted: frozenset[int]) -> None:
-        tenures = {}
-        for number, tenure in self._tenures.items():
+        runners = {}
+        for number, runner in self._runners.items():
             if number not in wanted:
-                tenure.stopping.set()
-            if tenure.is_alive():
-                tenures[number] = tenure
+                runner.stopping.set()
+            if runner.is_alive():
+                runners[number] = runner
                 continue
             self._not_before[number] = time.monotonic() + _SECONDS_BEFORE_CLAIMING_AGAIN
-            if tenure.problem:
-                self._failures[number] = tenure.problem
-        for number in wanted - tenures.keys():
+            if runner.problem:
+                self._failures[number] = runner.problem
+        for number in wanted - runners.keys():
             if time.monotonic() >= self._not_before.get(number, 0):
-                tenures[number] = Tenure(self.layout, self._context, number)
-                tenures[number].start()
-        self._tenures = tenures
+                runners[number] = ShardRunner(self.layout, self._context, number)
+                runners[number].start()
+        self._runners = runners
         failing = wanted - self.workers().keys()
         self._failures = {at: cause for at, cause in self._failures.items() if at in failing}
 
     def _trade_reports(self) -> None:
         shards, own = self._context.store.shards, {}
-        claimed = {number: tenure.epoch for number, tenure in self._tenures.items()}
+        claimed = {number: runner.epoch for number, runner in self._runners.items()}
         epochs = shards.epochs(self._monitor)
-        for number, tenure in self._tenures.items():
+        for number, runner in self._runners.items():
             # An idle shard commits nothing, and so would never find that it has been fenced off.
             if 0 < claimed[number] < epochs.get(number, 0):
-                tenure.stopping.set()
-            elif worker := tenure.worker:
+                runner.stopping.set()
+            elif worker := runner.worker:
                 own[number] = worker.report().to_json()
         if own:
             shards.report(self._monitor, own)

@@ -1,0 +1,70 @@
+"""One checkpoint on its way into the store."""
+
+import threading
+import time
+from contextlib import suppress
+from dataclasses import replace
+
+from tocsin.service.shard import Unsaved
+from tocsin.service.views import Committed
+from tocsin_connectors.store import Checkpoint, Store
+from tocsin_models.online.stage import grown
+
+# A smaller snapshot is written about as soon as a thread would start. A larger one is not worth
+# the memory of its copy.
+_LEAST_BYTES, _MOST_BYTES = 4 << 20, 1 << 30
+
+
+class Commit:
+    """For one thread, the monitor's. `unsaved` and `committed` are what the checkpoint holds."""
+
+    def __init__(
+        self,
+        store: Store,
+        checkpoint: Checkpoint,
+        unsaved: Unsaved,
+        committed: Committed,
+        seconds: float,
+    ) -> None:
+        self.checkpoint, self.unsaved, self.committed = checkpoint, unsaved, committed
+        self.seconds = seconds
+        """What it has cost so far."""
+        self._store, self._written = store, False
+        self._thread = threading.Thread(target=self._try, name="snapshot", daemon=True)
+
+    @property
+    def done(self) -> bool:
+        """Whether `write` would have no thread to wait for."""
+        return not self._thread.is_alive()
+
+    def start(self) -> bool:
+        """Write a copy in the background, if its size calls for that."""
+        arrays = self.checkpoint.arrays
+        if not _LEAST_BYTES <= sum(array.nbytes for array in arrays.values()) <= _MOST_BYTES:
+            return False
+        copies = {
+            name: grown(at, len(at)) if at.dtype.names else at.copy() for name, at in arrays.items()
+        }
+        self.checkpoint = replace(self.checkpoint, arrays=copies)
+        self._thread.start()
+        return True
+
+    def wait(self) -> None:
+        """Until nothing is being written."""
+        if self._thread.is_alive():
+            self._thread.join()
+
+    def write(self) -> None:
+        """Return once it is in the store. Raises as `Store.commit` does, and may be repeated."""
+        self.wait()
+        if not self._written:
+            self._attempt()
+
+    def _try(self) -> None:
+        with suppress(Exception):  # `write` meets the same fault, and reports it.
+            self._attempt()
+
+    def _attempt(self) -> None:
+        began = time.monotonic()
+        self._store.commit(self.checkpoint)
+        self._written, self.seconds = True, self.seconds + time.monotonic() - began
