@@ -104,7 +104,7 @@ class HttpServer(ThreadingTCPServer):
         self.access = access
         self._connections: set[Any] = set()
         self._thread = threading.Thread(
-            target=self.serve_forever, args=(0.1,), name="http", daemon=True
+            target=self.serve_forever, args=(0.25,), name="http", daemon=True
         )
         try:
             super().__init__((host, port), _Handler)

@@ -186,7 +186,7 @@ class Delivery:
 
     def _keep_lease(self) -> None:
         while self._lease and not self._stopped.is_set():
-            self._lease.renew()
+            self._lease.keep()
             self._stopped.wait(_SECONDS_TO_RENEW)
 
     def _sender(

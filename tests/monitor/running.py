@@ -149,7 +149,9 @@ class Site:
 
     def service(self, **options):
         """For a `with` block."""
-        return Service(load_config(self.config), **options)
+        return Service(
+            load_config(self.config), read_config=lambda: load_config(self.config), **options
+        )
 
     @contextmanager
     def process(self):
@@ -165,6 +167,10 @@ class Site:
         url = f"http://{self.address}{path}"
         headers = self.headers | headers
         return urllib3.request(method, url, headers=headers, retries=False, timeout=60)
+
+    def post(self, path, body=None, **headers):
+        url, headers = f"http://{self.address}{path}", self.headers | headers
+        return urllib3.request("POST", url, json=body, headers=headers, retries=False, timeout=60)
 
     def is_ready(self):
         try:

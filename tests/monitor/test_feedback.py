@@ -1,4 +1,4 @@
-"""What cohorts do to the Hawkes detector, and how drift is noticed."""
+"""What cohorts do to the Hawkes detector and the forecast, and how drift is noticed."""
 
 import numpy as np
 import pyarrow as pa
@@ -87,3 +87,26 @@ def test_drift_is_noticed_after_the_level_moves_and_not_otherwise(factor):
         drift.watch(engine, day(number - 1))
         found += [drift.found_at] if drift.found_at else []
     assert day(14) < found[0] <= day(16) if factor > 1 else not found
+
+
+def test_a_new_key_borrows_the_day_that_its_own_hours_show_whatever_its_label():
+    def by_night(times):
+        return np.exp(np.cos(times / HOUR * np.pi / 12 - 0.5))
+
+    night = group("sparse", 2, median_rate=4, daily=0, profile=by_night)
+    young = group("young", 3, keys=1, median_rate=8, daily=0, profile=by_night)
+    batches = group("calm", 1, median_rate=4, daily=1), night, young.take(young.time >= day(10))
+    known = cohorts()
+    mislabelled = known._replace(
+        hashes=np.append(known.hashes, hash_keys((pa.array(["young-0"]),))),
+        labels=np.append(known.labels, 0),
+    )
+    errors = []
+    for given in (None, mislabelled):
+        engine = engine_on_day(10, *batches, traced=True)
+        engine.steer(given)
+        engine.advance(day(11))
+        trace = engine.trace(dict.fromkeys(SETTINGS.key, "young-0"), 8)
+        ratios = np.log(trace["expected"] / by_night(np.array(trace["start"][1:]) - HOUR / 2))
+        errors.append(ratios.std())
+    assert errors[1] < 0.2 < errors[0] / 2

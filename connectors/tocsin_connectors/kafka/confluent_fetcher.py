@@ -30,7 +30,6 @@ _OPTIONS = {
     "check.crcs": True,
     # The only word that markers and aborted records at a partition's end have been passed.
     "enable.partition.eof": True,
-    "fetch.wait.max.ms": 250,
     "queued.min.messages": 40_000,
     # By default fetching rests for a second whenever the queue is full.
     "fetch.queue.backoff.ms": 10,
@@ -49,13 +48,18 @@ _REFUSALS = (KafkaError._AUTHENTICATION, KafkaError._SSL, KafkaError._FATAL)
 class ConfluentFetcher:
     """A `Fetcher`. Lost connections come back by themselves: it is for surveys to tell of them."""
 
-    def __init__(self, cluster: Cluster, topic: str, only_values: bool) -> None:
+    def __init__(self, cluster: Cluster, topic: str, only_values: bool, wait_ms: int) -> None:
         self._servers, self._topic, self._only_values = cluster.servers, topic, only_values
         self._troubles: list[Any] = []
         self.positions: dict[int, int] = {}
         options = {"bootstrap.servers": cluster.servers, "error_cb": self._troubles.append}
         try:
-            self._consumer = Consumer(_OPTIONS | options | _security_options(cluster.security))
+            self._consumer = Consumer(
+                _OPTIONS
+                | {"fetch.wait.max.ms": wait_ms}
+                | options
+                | _security_options(cluster.security)
+            )
         except KafkaException as error:
             raise self._failure(error.args[0]) from None
         try:

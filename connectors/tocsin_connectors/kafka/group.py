@@ -9,13 +9,14 @@ from typing import Any
 from kafka import KafkaConsumer, OffsetAndMetadata, TopicPartition, errors
 from kafka.coordinator.assignors.cooperative_sticky import CooperativeStickyAssignor
 
+from tocsin_connectors.idling import Idling
 from tocsin_connectors.kafka.cluster import Cluster, Topic, check_topic_name
 from tocsin_connectors.kafka.reader import Share
 from tocsin_connectors.kafka.security import KafkaSecurity
 from tocsin_connectors.kafka.survey import Surveyor
 
 HEARTBEAT_SECONDS = 1.0
-_PAUSE = 0.1
+_PAUSE, _IDLE_PAUSE = 0.1, 1.0
 _REQUEST_SECONDS = 5.0
 
 
@@ -82,11 +83,13 @@ class Member:
         return time.monotonic() - self._polled_at > self._timeout
 
     def _run(self) -> None:
-        while not self._leaving.wait(_PAUSE):
+        idling = Idling(_PAUSE, _IDLE_PAUSE)
+        while not self._leaving.wait(idling.pause):
             try:
                 if self._has_stalled():
                     self._disconnect()
                 self._poll()
+                idling.note((self._assigned, dict(self._offsets)))
                 self._commit()
             except Exception as error:
                 self._problem = self._explain(error)

@@ -17,7 +17,6 @@ _OPTIONS = {
     "auto_offset_reset": "none",
     "enable_auto_commit": False,
     "metrics_enabled": False,
-    "fetch_max_wait_ms": 250,
     # A broker sends its first batch whatever the size; any lower limit could block a partition.
     "receive_message_max_bytes": 2**31 - 1,
 }
@@ -27,9 +26,9 @@ _BATCHES_AT_ONCE = 32
 class PythonFetcher:
     """A `Fetcher`. Keys and stamps cost it next to nothing, so it gives them in any case."""
 
-    def __init__(self, cluster: Cluster, topic: str, only_values: bool) -> None:
+    def __init__(self, cluster: Cluster, topic: str, only_values: bool, wait_ms: int) -> None:
         self._topic = topic
-        self._consumer = cluster.connect(KafkaConsumer, **_OPTIONS)
+        self._consumer = cluster.connect(KafkaConsumer, fetch_max_wait_ms=wait_ms, **_OPTIONS)
         fetch_whole_batches(self._consumer)
         self._waiting: deque[Records] = deque()
         self.positions: dict[int, int] = {}

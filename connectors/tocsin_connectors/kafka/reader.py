@@ -10,6 +10,7 @@ from kafka import OffsetSpec
 
 from tocsin_connectors.errors import InputError
 from tocsin_connectors.extras import needs
+from tocsin_connectors.idling import Idling
 from tocsin_connectors.kafka.cluster import Cluster, Topic, check_topic_name
 from tocsin_connectors.kafka.fetching import Fetched, Fetcher, Gap, OffsetGoneError, Records
 from tocsin_connectors.kafka.python_fetcher import PythonFetcher
@@ -20,6 +21,10 @@ _SURVEYS_KEPT = 120
 # A client makes an object of each record. A few hundred stay in the processor's cache, and are
 # gone before they set off the garbage collector.
 _RECORDS_AT_ONCE = 500
+# How long a broker may hold a fetch that finds nothing. It answers at once when a record comes. But
+# a partition that is resumed must wait for the fetch of the others, so only a lone one holds long.
+_FETCH_MS, _LONE_FETCH_MS = 250, 8000
+_IDLE_SECONDS = 2.0
 
 
 @dataclass(frozen=True)
@@ -96,7 +101,7 @@ class KafkaReader:
         self._failures_seen = 0
         self._assigned: Topic | None = None
         self._paused: frozenset[int] = frozenset()
-        self._share = share
+        self._share, self._idling = share, Idling(0, _IDLE_SECONDS)
         self._surveyor = share.surveyor if share else Surveyor(self._cluster, topic, group)
         self._bookmark = self._place()
         try:
@@ -119,11 +124,19 @@ class KafkaReader:
         return self._surveyor.problem or self._problem
 
     def poll(self, timeout: float = 0.25, max_records: int = 20_000) -> Fetched:
-        """The records that come within `timeout` seconds, up to `max_records`."""
+        """The records that come within `timeout` seconds, up to `max_records`.
+
+        An idle share waits longer for its first.
+        """
         fetched, self.pressed = Fetched(), False
         try:
             if fetcher := self._ready():
-                self._read(fetcher, fetched, time.monotonic() + timeout, max_records)
+                self._idling.note(dict(self._positions))
+                if self._share and self._idling.idle:
+                    fetched = fetcher.poll(_IDLE_SECONDS, 1)
+                    self._positions |= fetcher.positions
+                else:
+                    self._read(fetcher, fetched, time.monotonic() + timeout, max_records)
                 self._note_progress()
                 self._problem = None
             else:
@@ -200,7 +213,8 @@ class KafkaReader:
             numbers = [self._share.partition] if self._share else topic.partitions
             starts = self._cluster.offsets(admin, self.topic, numbers, OffsetSpec.EARLIEST)
             ends = self._cluster.offsets(admin, self.topic, numbers, OffsetSpec.LATEST)
-        self._fetcher = self._new_fetcher(self._cluster, self.topic, self._only_values)
+        wait_ms = _LONE_FETCH_MS if self._share else _FETCH_MS
+        self._fetcher = self._new_fetcher(self._cluster, self.topic, self._only_values, wait_ms)
         self._find_positions(topic, {number: (starts[number], ends[number]) for number in numbers})
         self._assigned = topic
         self._surveys.clear()
@@ -267,7 +281,7 @@ class KafkaReader:
             fetcher.close()
 
 
-def fetcher_class(client: str) -> Callable[[Cluster, str, bool], Fetcher]:
+def fetcher_class(client: str) -> Callable[[Cluster, str, bool, int], Fetcher]:
     """What fetches for "kafka-python" or "confluent". Raises InputError if it is not installed."""
     if client != "confluent":
         return PythonFetcher

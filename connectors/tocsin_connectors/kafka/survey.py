@@ -8,9 +8,10 @@ from typing import Any
 
 from kafka import OffsetAndMetadata, OffsetSpec, TopicPartition, errors
 
+from tocsin_connectors.idling import Idling
 from tocsin_connectors.kafka.cluster import Cluster, Topic
 
-_PAUSE = 0.5
+_PAUSE, _IDLE_PAUSE = 0.5, 2.0
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Survey:
 
 
 class Surveyor:
-    """Surveys a topic twice a second, and passes committed offsets on to a consumer group.
+    """Surveys a topic twice a second unless it is idle, and passes offsets on to a group.
 
     The first survey is made at once, and raises InputError if it fails.
     """
@@ -59,7 +60,8 @@ class Surveyor:
         self._thread.join(2)
 
     def _run(self) -> None:
-        while not self._stopping.wait(_PAUSE):
+        idling = Idling(_PAUSE, _IDLE_PAUSE)
+        while not self._stopping.wait(idling.pause):
             try:
                 self.latest = self._survey()
                 self.problem = None
@@ -68,6 +70,7 @@ class Surveyor:
                 self.failures += 1
                 self._disconnect()
             self._commit()
+            idling.note((self.latest.ends, self.failures, self._wanted))
         self._commit()
         self._disconnect()
 

@@ -60,11 +60,15 @@ class Shards:
     def report(self, monitor: str, bodies: Mapping[int, Mapping[str, Any]]) -> None:
         """Replace the reports of these shards."""
         with self._database.writing() as connection:
-            for shard, body in sorted(bodies.items()):
-                key = {"monitor": monitor, "shard": shard}
-                row = {"reported_at": _clock(connection), "body": json.dumps(dict(body))}
-                report = insert_into(connection, reports).values(**key, **row)
-                connection.execute(report.on_conflict_do_update(index_elements=list(key), set_=row))
+            rows = [
+                {"monitor": monitor, "shard": shard, "body": json.dumps(dict(body))}
+                for shard, body in sorted(bodies.items())
+            ]
+            report = insert_into(connection, reports).values(reported_at=_clock(connection))
+            later = {name: report.excluded[name] for name in ("reported_at", "body")}
+            connection.execute(
+                report.on_conflict_do_update(index_elements=["monitor", "shard"], set_=later), rows
+            )
 
     def reports(self, monitor: str) -> dict[int, Report]:
         """The last report of every shard that has made one."""
@@ -131,15 +135,17 @@ class Lease:
         return self.held
 
     def keep(self) -> bool:
-        """As `renew`, but it asks the store only once a second however often it is called."""
+        """As `renew`, but seldom: once a second, or five times in the span of a lease it holds."""
         if time.monotonic() >= self._next_try:
             self._next_try = time.monotonic() + 1
-            self.renew()
+            until = self._until
+            if self.renew() and self._until > until:
+                self._next_try = time.monotonic() + self._seconds / 5
         return self.held
 
     def release(self) -> None:
         """Let another have it at once. If the store is away, it lapses instead."""
-        self._until = 0.0
+        self._until = self._next_try = 0.0
         with suppress(StoreError), self._database.writing() as connection:
             connection.execute(leases.delete().filter_by(name=self._name, holder=self._holder))
 

@@ -17,11 +17,12 @@ from tocsin_models.online.incidents import RECOVERED, Incidents, Outcome
 from tocsin_models.online.membership import Membership
 from tocsin_models.online.rarity import Rarity
 from tocsin_models.online.readings import Readings
-from tocsin_models.online.records import CASE, COUNT, Events, Record, Records, Rules, take
+from tocsin_models.online.records import CASE, COUNT, NEVER, Events, Record, Records, Rules, take
 from tocsin_models.online.series import Series
 from tocsin_models.online.stage import Arrays, Stage
 
 _FIRST_REVIEWS = 4  # bins apart. Reviews then thin out, as each bin adds less to what is known.
+_LOANS_A_DAY = 12  # how often new keys may borrow from the cohorts of a refit
 _LATEST_REVIEWS = 96, 1024
 
 
@@ -56,6 +57,7 @@ class Watch:
         self.now: int = int(saved["clock"][0]) if saved else 0
         """The number of bins that have closed."""
         self._reviewed: int = int(saved["clock"][1]) if saved else 0
+        self._loan_step = max(round(rules.bins_per_day / _LOANS_A_DAY), 1)
         self._room = self.slots
         self.reserve(self.slots, self.slots)
 
@@ -68,7 +70,12 @@ class Watch:
         bins["number"], first = self.now + np.arange(len(bins)), 0
         while first < len(bins):
             review_at = self._next_review()
-            stop = min(first + review_at - self.now, len(bins))
+            loan_at = (
+                (self.now // self._loan_step + 1) * self._loan_step
+                if self.hawkes.has_cohorts
+                else NEVER
+            )
+            stop = min(first + min(review_at, loan_at) - self.now, len(bins))
             steady = self.membership.steady_bins(self.now, events, bounds[first : stop + 1])
             stop = first + max(steady, 1)
             known = events if steady else self._follow_moves(events, *bounds[first : stop + 1])
@@ -86,6 +93,8 @@ class Watch:
                 for stage in self._stages():
                     stage.review(self.now, int(self.series.shared["seen"]))
                 self._reviewed = self.now
+            if self.now == loan_at:
+                self.forecast.borrow(self.hawkes.series["cohort"].astype(np.int64), self.now)
             first = stop
 
     @property

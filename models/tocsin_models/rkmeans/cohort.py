@@ -78,11 +78,16 @@ class Cohort:
         """Whether one pass over the events is worth sharing among threads."""
         return len(self.times) > _SHARED_EVENTS
 
+    @property
+    def exposure(self) -> tuple[Floats, Floats]:
+        """Time 0 and each end of observation, and how long all units had been watched by then."""
+        ends = np.concatenate(([0.0], np.sort(self.durations)))
+        return ends, np.append(0.0, np.cumsum(np.diff(ends) * np.arange(len(self), 0, -1)))
+
     @cached_property
     def grid(self) -> Floats:
         """Quantiles of the exposure, closer together towards both ends. Events play no part."""
-        ends = np.concatenate(([0.0], np.sort(self.durations)))
-        exposure = np.concatenate(([0.0], np.cumsum(np.diff(ends) * np.arange(len(self), 0, -1))))
+        ends, exposure = self.exposure
         shares = (1 - np.cos(np.pi * (np.arange(_GRID_POINTS) + 0.5) / _GRID_POINTS)) / 2
         return np.asarray(np.interp(shares * exposure[-1], exposure, ends))
 

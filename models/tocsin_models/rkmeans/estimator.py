@@ -261,7 +261,8 @@ class RKMeans(BaseEstimator):  # type: ignore[misc]
                 f"{self.n_bootstrap} bootstrap replicates can never reject at the level "
                 f"{self.alpha}: use at least {np.ceil(1 / self.alpha) - 1:.0f}"
             )
-        search = Search(fitter, method, self.n_bootstrap, float(self.alpha))
+        averages = (self.selection, method, self.assignment) == ("auto", "bootstrap", "soft")
+        search = Search(fitter, method, self.n_bootstrap, float(self.alpha), averages)
         return search.run(min(self.max_clusters, len(fitter.cohort)))
 
     def _keep(self, fit: Fit, sequences: Sequences) -> None:

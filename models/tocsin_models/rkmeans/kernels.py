@@ -14,6 +14,7 @@ MIN_SHARE = 0.05
 MIN_EVENTS = 10.0
 # Imaginary units in each cluster, which stop a spare cluster from shrinking onto one odd unit.
 PRIOR_UNITS = 2.0
+LEAST_SPREAD = 1e-5
 
 
 class Centroids(NamedTuple):
@@ -107,13 +108,13 @@ def tolerance(units: int) -> float:
 
 
 @kernel
-def _expected_term(count: float, expected: float, spread: float) -> float:
+def expected_term(count: float, expected: float, spread: float) -> float:
     """What a unit's expected number of events adds to its log-likelihood."""
     return -(count + 1 / spread) * math.log(1 + spread * expected) if spread else -expected
 
 
 @kernel
-def _count_terms(counts: Floats, spread: float) -> Floats:
+def count_terms(counts: Floats, spread: float) -> Floats:
     """The part of each unit's log-likelihood that the frailty adds in all clusters alike."""
     terms = np.zeros(len(counts))
     if spread:
@@ -128,7 +129,7 @@ def log_densities(table: Table, centroids: Centroids) -> tuple[Floats, Floats]:
     """By unit and cluster: the log-likelihood plus the log weight, and the expected events."""
     shape = len(table.counts), len(centroids.weights)
     densities, expected = np.empty(shape), np.empty(shape)
-    common = _count_terms(table.counts, centroids.spread)
+    common = count_terms(table.counts, centroids.spread)
     for cluster in range(shape[1]):
         column = column_of(table, centroids.change_points[cluster])
         before, after = centroids.rates_before[cluster], centroids.rates_after[cluster]
@@ -138,7 +139,7 @@ def log_densities(table: Table, centroids: Centroids) -> tuple[Floats, Floats]:
             early = min(table.durations[unit], table.points[column])
             expected[unit, cluster] = before * early + after * (table.durations[unit] - early)
             observed = table.counts[unit] * log_after + table.before[unit, column] * log_ratio
-            total = _expected_term(table.counts[unit], expected[unit, cluster], centroids.spread)
+            total = expected_term(table.counts[unit], expected[unit, cluster], centroids.spread)
             densities[unit, cluster] = log_weight + observed + total + common[unit]
     return densities, expected
 
@@ -169,11 +170,11 @@ def _assign(table: Table, centroids: Centroids, rules: Rules) -> tuple[Floats, F
 
 @kernel
 def _spread_value(table: Table, members: Floats, expected: Floats, spread: float) -> float:
-    value = _count_terms(table.counts, spread).sum()
+    value = count_terms(table.counts, spread).sum()
     for unit in range(len(members)):
         for cluster in range(members.shape[1]):
             if members[unit, cluster] > 0:
-                term = _expected_term(table.counts[unit], expected[unit, cluster], spread)
+                term = expected_term(table.counts[unit], expected[unit, cluster], spread)
                 value += members[unit, cluster] * term
     return float(value)
 
@@ -187,7 +188,7 @@ def _next_spread(table: Table, members: Floats, expected: Floats, spread: float)
     higher = _spread_value(table, members, expected, spread * np.exp(step))
     slope, bend = (higher - lower) / (2 * step), (2 * here - higher - lower) / step**2
     move = slope / max(bend, abs(slope), 1e-12)
-    return float(min(max(spread * np.exp(move), 1e-5), 1e3))
+    return float(min(max(spread * np.exp(move), LEAST_SPREAD), 1e3))
 
 
 @kernel

@@ -15,6 +15,7 @@ from tocsin_models.rkmeans.discount import discount
 from tocsin_models.rkmeans.fitting import Fitter
 from tocsin_models.rkmeans.gains import Null
 from tocsin_models.rkmeans.kernels import Fit, Table, criterion
+from tocsin_models.rkmeans.posterior import log_bayes_factor
 
 # Beyond this the bootstrap is slow, and BIC is reliable.
 BOOTSTRAP_UNITS = 500
@@ -22,6 +23,7 @@ _TASK_REPLICATES = 10
 _LOOKS = (20, 100, 300)
 _LOOK_AHEAD = 3
 _CLEAR_GAIN = 2.0
+_CLEAR_FACTOR = 1.0  # a log Bayes factor: one cluster with a faint change passes it one time in ten
 # Units times candidate change points: a replicate costs about a millisecond for each 10,000.
 _TESTED_CELLS = 10_000
 _MOST_REFINEMENT = 4
@@ -71,6 +73,22 @@ def _by_bic(
     }
 
 
+def _by_bayes_factor(fitter: Fitter, fit: Fit, larger: Fit) -> list[dict[str, Any]]:
+    """Its model has shared rates and Poisson events, so it speaks only where those fit."""
+    cohort, clusters = fitter.cohort, len(fit.centroids.weights)
+    if not larger.rules.shared or fit.centroids.spread or larger.centroids.spread:
+        return []
+    random = np.random.default_rng([fitter.seed, clusters, 4])
+    gain = log_bayes_factor(cohort, fit.centroids, larger.centroids, random)
+    gain -= discount(cohort, fit, larger)
+    test = {"clusters": clusters, "against": clusters + 1, "method": "bayes", "gain": gain}
+    return (
+        [test | {"p_value": None, "replicates": 0, "rejected": True}]
+        if gain > _CLEAR_FACTOR
+        else []
+    )
+
+
 @dataclass(frozen=True)
 class Search:
     """Walks up from one cluster."""
@@ -79,6 +97,8 @@ class Search:
     method: str
     replicates: int
     alpha: float
+    averages: bool = False
+    """Whether a Bayes factor may show what the bootstrap does not."""
 
     def run(self, most: int) -> tuple[Fit, list[dict[str, Any]]]:
         """The chosen fit, and a record of each test."""
@@ -86,6 +106,8 @@ class Search:
         clusters, tests = 1, []
         while clusters < most:
             tests.append(self._step(fits, clusters))
+            if self.averages and not tests[-1]["rejected"]:
+                tests += _by_bayes_factor(self.fitter, fits(clusters), fits(clusters + 1))
             if not tests[-1]["rejected"] and fits(clusters).centroids.spread > 0:
                 # A frailty can stand in for clusters at different levels, and one more cluster
                 # alone may not do better.

@@ -142,6 +142,11 @@ class Engine:
         return arrays
 
     @property
+    def state_bytes(self) -> int:
+        """About the size of a snapshot."""
+        return sum(array.nbytes for array in self._watch.arrays().values())
+
+    @property
     def closed_until(self) -> int | None:
         """The end of the last closed bin, or None if none has closed."""
         return None if self._first_bin is None else self._bins.start(self._next_bin())

@@ -36,7 +36,7 @@ class Roster(NamedTuple):
 
 
 def steer(watch: Watch, directory: KeyDirectory, cohorts: Cohorts | None) -> None:
-    """Hand the cohorts to the Hawkes detector. Members that the engine has forgotten are new."""
+    """Hand the cohorts to the watch. Members that the engine has forgotten are new."""
     numbers = np.zeros(watch.slots, np.int64)
     branching, sizes = np.zeros((0, len(hawkes.DECAYS))), np.zeros(0)
     if cohorts is not None:

@@ -116,7 +116,7 @@ class Adoption:
 
     def named(self, incident: Incident) -> Incident:
         """The incident with its key's cohort under each refit."""
-        if not (self._prepared and incident.key):
+        if not (self._prepared and incident.key and set(incident.key) == set(self._key_columns)):
             return incident
         key = tuple(incident.key[column] for column in self._key_columns)
         found = {name: each.cohort_of.get(key) for name, each in self._prepared.items()}

@@ -24,7 +24,7 @@ from tocsin.delivery import Delivery
 from tocsin.incident import Change, Incident
 from tocsin.refits.scheduler import Scheduler
 from tocsin.service.answers import AnswerCache
-from tocsin.service.commits import Commit
+from tocsin.service.commits import Commit, SpareMemory
 from tocsin.service.journal import Journal
 from tocsin.service.pacing import Pacing
 from tocsin.service.resuming import resumable, stored_spellings
@@ -78,6 +78,7 @@ class Worker(threading.Thread):
         self._failures = 0
         self._commit: Commit | None = None
         """One that is being written while reading goes on."""
+        self._spare = SpareMemory()
         self._pruned_at = time.monotonic()
         self._restore(reset)
         self.view = MonitorView(name, config, Committed.of(self._shard))
@@ -231,7 +232,7 @@ class Worker(threading.Thread):
         commit = Commit(
             self._context.store, checkpoint, unsaved, committed, time.monotonic() - began
         )
-        if in_background and commit.start():
+        if in_background and commit.start(self._spare):
             self._commit = commit
             return True
         return self._finish(source, commit)
@@ -257,6 +258,7 @@ class Worker(threading.Thread):
         if source.bookmark() == self._bookmark:
             source.committed()
         self._prune(committed.watermark, unsaved.rows)
+        self._spare.expect(self._shard.engine.state_bytes)
         self._pacing.saved(cost, snapshot)
         self._failures = 0
         return True

@@ -20,12 +20,13 @@ from tocsin.shards.reports import TOTAL, Progress, Report, partition_of, whole_v
 from tocsin.shards.resuming import saved_states
 from tocsin.shards.runner import Layout, ShardRunner
 from tocsin.units import SECOND
+from tocsin_connectors.idling import Idling
 from tocsin_connectors.kafka.group import HEARTBEAT_SECONDS
 from tocsin_connectors.kafka.reader import Share
 from tocsin_connectors.store import StoreError
 
-_SECONDS_BETWEEN_LOOKS = 0.1
-_SECONDS_BETWEEN_REPORTS = 0.5
+_SECONDS_BETWEEN_REPORTS, _SECONDS_BETWEEN_IDLE_REPORTS = 0.5, 2.5
+_LOOKS_A_REPORT = 5
 _REPORTS_READ_A_SECOND = 64  # Every worker reads every shard's, so many shards report less often.
 # Time for the group to say whether a shard that another has claimed is still meant to be here.
 _SECONDS_BEFORE_CLAIMING_AGAIN = 3 * HEARTBEAT_SECONDS
@@ -50,6 +51,7 @@ class Supervisor(threading.Thread):
         self._failures: dict[int, str] = {}
         self._progress = Progress()
         self._reported_at = 0.0
+        self._idling = Idling(_SECONDS_BETWEEN_REPORTS, _SECONDS_BETWEEN_IDLE_REPORTS)
         self._trouble: dict[str, str] = {}
         self._keying_problem: str | None = None
         self._refits = context.store.lease(f"refits/{name}", timeout)
@@ -91,7 +93,7 @@ class Supervisor(threading.Thread):
 
     def run(self) -> None:
         """The thread's loop."""
-        while not self._context.stopping.wait(_SECONDS_BETWEEN_LOOKS):
+        while not self._context.stopping.wait(self._idling.pause / _LOOKS_A_REPORT):
             try:
                 self._look()
                 self._trouble = {}
@@ -142,7 +144,10 @@ class Supervisor(threading.Thread):
             self._refits.keep()
         elif self._refits.held:
             self._refits.release()
-        pause = max(_SECONDS_BETWEEN_REPORTS, self.layout.partitions / _REPORTS_READ_A_SECOND)
+        own = [worker.view for worker in self.workers().values()]
+        shards: list[MonitorView | Report] = [*own, *(at for _, at in sorted(self.reports.items()))]
+        self._idling.note([(at.saved_at, at.started, at.problems) for at in shards])
+        pause = max(self._idling.pause, self.layout.partitions / _REPORTS_READ_A_SECOND)
         if self._trouble or time.monotonic() - self._reported_at >= min(pause, self._timeout / 3):
             self._reported_at = time.monotonic()
             self._trade_reports()

@@ -20,7 +20,7 @@ from tocsin_connectors.store import Saved, Store, StoreError
 from tocsin_connectors.store.sharing import Tally
 from tocsin_models.online.rarity import TOTAL_SHARE
 
-_WAIT_SECONDS = 0.1
+_WAIT_SECONDS, _LOOKS = 0.1, 10
 _TALLIES_AT_ONCE = 50_000
 _EARLIEST = -(2**63)
 
@@ -54,10 +54,12 @@ class TallySource:
 
     def read(self, paused: Collection[int]) -> Read:
         """The next sums. A bin that any partition did not observe is not observed."""
-        progress = self._progress()
+        for _ in range(_LOOKS):
+            if ((progress := self._progress()).watermark or _EARLIEST) > self._until:
+                break
+            time.sleep(_WAIT_SECONDS)
         read = _Sums(live=progress.live, all_caught_up_at=progress.caught_up_at)
         if progress.watermark is None or progress.watermark <= self._until:
-            time.sleep(_WAIT_SECONDS)
             return read
         try:
             tallies, self._until = self._shards.tallies(

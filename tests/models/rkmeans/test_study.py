@@ -52,3 +52,8 @@ def test_reaching_the_limit_on_clusters_gives_a_warning():
     sample = SETTINGS[11][0].draw(0)
     with pytest.warns(ConvergenceWarning, match="limit of 2 clusters"):
         RKMeans(max_clusters=2, selection="bic", random_state=0).fit(sample.events, end=sample.ends)
+
+
+def test_a_bayes_factor_finds_faint_clusters_that_the_bootstrap_misses():
+    setting = SETTINGS[4][0]
+    assert right_count(setting, 12) >= right_count(setting, 12, selection="bootstrap") + 15

@@ -97,6 +97,10 @@ class Hawkes(Detector):
         self.intensities = np.zeros(0)
         """For the last rows: events a bin at each one's end."""
 
+    @property
+    def has_cohorts(self) -> bool:
+        return bool(self.shared["cohort_information"][0, 0] > 0)
+
     def _weigh(self, rows: Rows, cases: Records) -> int:
         self.intensities = np.empty(len(rows.rows))
         return _weigh(self._series, self._shared, rows, self.intensities, cases)

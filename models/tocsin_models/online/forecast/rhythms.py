@@ -29,7 +29,7 @@ _STEADIEST = 0.1  # the least dispersion that learning believes
 _SIGNIFICANT = 16.0  # a phase four standard errors from 1 counts whatever its rhythm's gain
 _LEAST_MEMORY = 200.0  # events that a phase remembers, however many cycles they take
 # By clock: the precision of a factor before any event, and the cycles that are remembered.
-_PRIOR = (16.0, 2.0, 30.0, 6.0, 8.0, 16.0, 30.0)
+PRIORS = (16.0, 2.0, 30.0, 6.0, 8.0, 16.0, 30.0)
 _CYCLES = (30.0, 40.0, 52.0, 20.0, 6.0, 60.0, 12.0)
 _MOST_HELD_BACK = 3.0  # the gain up to which a prior is loosened
 _LEAST_DOUBTED = 0.25  # of a phase's doubt counts even if its rhythm has earned no gain
@@ -115,7 +115,7 @@ def _precision(rhythm: Record, phase: Record) -> float:
     short = min(
         max(rhythm.gain_sums[0] / (rhythm.gain_sums[1] + _FIRST_CYCLE), 1.0), _MOST_HELD_BACK
     )
-    sure = _PRIOR[min(rhythm.clock, clocks.MONTH_START)] / short**3 + phase.evidence
+    sure = PRIORS[min(rhythm.clock, clocks.MONTH_START)] / short**3 + phase.evidence
     return float(sure / (1 + sure * phase.moved))
 
 
@@ -126,7 +126,7 @@ def applied(rhythm: Record, phase: Record, gain: float) -> tuple[float, float, f
         return 1.0, 0.0, 0.0
     if phase.moved == UNSEEN:
         return 1.0, 0.0, 1 / _OTHER_KIND_OF_DAY
-    variance = 1 / (_PRIOR[min(rhythm.clock, clocks.MONTH_START)] + phase.evidence)
+    variance = 1 / (PRIORS[min(rhythm.clock, clocks.MONTH_START)] + phase.evidence)
     apart = phase.factor - 1.0
     gain = max(gain, 1 - (_SIGNIFICANT * variance * phase.factor / (apart * apart + 1e-12)) ** 2)
     if rhythm.clock == clocks.OCCASION:
@@ -254,7 +254,7 @@ def _end_first_cycle(state: Record, rhythm: Record, phases: Records) -> None:
     for other in state.rhythms:
         other.spoiled = True
     level = (events + 0.5) / (exposure + 1e-30)
-    prior = _PRIOR[rhythm.clock]
+    prior = PRIORS[rhythm.clock]
     # Errors so far held the shape, except those of the short-term forecast.
     dispersion = max(state.dispersion[SHORT_DISPERSION], 1.0)
     misfit = 0.0

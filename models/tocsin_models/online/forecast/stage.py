@@ -7,7 +7,7 @@ import numpy as np
 
 from tocsin_models.arrays import Bools, Floats, Ints
 from tocsin_models.jit import whole
-from tocsin_models.online.forecast import level, rhythms, state, step, traits, visits
+from tocsin_models.online.forecast import borrowing, level, rhythms, state, step, traits, visits
 from tocsin_models.online.membership import Move
 from tocsin_models.online.records import (
     AREA,
@@ -17,6 +17,7 @@ from tocsin_models.online.records import (
     NEVER,
     ROW,
     TINY,
+    TOTAL,
     Records,
     Rules,
     peer_sample,
@@ -119,6 +120,17 @@ class Forecast(Stage):
                 factor = max(1 + sign * share, _LEAST_LEFT)
                 for name in ("level", "mean_rate", "highest"):
                     group[name] *= factor
+
+    def borrow(self, cohorts: Ints, now: int) -> None:
+        """Let new and sparse keys borrow from these cohorts, which count from 1."""
+        series = self.series
+        is_key = (series["tier"] == KEY) & (series["active_bins"] > 0)
+        is_key[TOTAL] = False
+        ages = (now - series["born"]) / self.rules.bins_per_day
+        if self.rules.measure == COUNT and self.rules.bins_per_day > 1:
+            borrowing.borrow(
+                series, self._pooled[0], self._pool, np.where(is_key, cohorts, -1), ages
+            )
 
     def usual(self, slot: int, bins: Records) -> tuple[Floats, Floats]:
         """What a series' forecast, as it now stands, gives these bins: mean and dispersion."""

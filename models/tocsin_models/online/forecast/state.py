@@ -66,6 +66,7 @@ SERIES = layout(
         ("exposure_mark", "f8"),  # the running sum of exposure at that visit
         ("bins_mark", "f8"),
         ("independent", "?"),  # it has left its peers' rhythms for its own
+        ("has_borrowed", "?"),  # from a cohort
         ("peer_weight", "f8"),
         ("peer_rate", "f8"),  # what it adds to its bucket's weighted rate
         ("peer_misfit", "f4"),
