@@ -5,7 +5,7 @@ PEERS := .venv/.peers
 SPEED := tests/benchmarks/speed
 COMPILE := uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate
 
-.PHONY: install demo test outages upgrades lint lock papers scorecard bench clean
+.PHONY: install demo test outages upgrades lint lock reference papers scorecard bench clean
 
 install: $(READY)
 
@@ -34,6 +34,9 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+reference: $(READY)
+	$(BIN)/python -m tests.reference
 
 papers: $(READY)
 	$(BIN)/python -m tests.benchmarks.papers

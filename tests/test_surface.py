@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from tests import surface
+from tests import reference, surface
 
 
 @pytest.fixture(scope="module")
@@ -41,3 +41,8 @@ def test_no_page_for_users_imports_an_internal_name():
     used = {f"python {module}.{name}" for module, names in imports for name in names.split(", ")}
     assert "python tocsin.Monitor" in used
     assert sorted(used - surface.listed()) == []
+
+
+def test_the_reference_in_the_manual_is_what_the_code_gives():
+    stale = [page.name for page, text in reference.rewritten() if page.read_text() != text]
+    assert not stale, "run make reference"

@@ -16,7 +16,8 @@ from pathlib import Path
 import pytest
 
 from tests.monitor.running import Site, Stream
-from tests.servers.process import wait_until
+from tests.servers.browser import Tab, chromium
+from tests.servers.process import MissingServerError, wait_until
 
 ROOT = Path(__file__).parents[2]
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
@@ -149,11 +150,24 @@ def test_the_readme_replays_a_file_and_its_config_pages(connected, kafka, webhoo
     wait_until(lambda: "2" in [labels.get("service") for labels in paged(webhook)], "the surge")
 
 
-def test_the_surveillance_tutorial_finds_the_series_and_the_missing_reports(reader):
+def test_the_surveillance_tutorial_finds_the_series_and_the_missing_reports_and_maps_it(reader):
     reader.follow("docs/tutorial-surveillance.md")
     found = re.findall(r"'(\w+)'} (up|down)", reader.outputs[-1])
     assert found == [("riverside", "up"), ("market", "down")]
-    assert "riverside" in Path("burglaries.html").read_text()
+    with ExitStack() as opened:
+        try:
+            tab = opened.enter_context(
+                Tab(opened.enter_context(chromium()), {"width": 560, "height": 800})
+            )
+        except MissingServerError as error:
+            pytest.skip(str(error))
+        page = tab.open(Path("burglaries.html").resolve().as_uri())
+        page.locator(".incidents a", has_text="area 53.").click()
+        assert page.locator(".map .events circle").count() > 20
+        assert page.locator(".map .usual rect").count() > 100
+        assert (tab.errors, [url for url in tab.requests if url.startswith("http")]) == ([], [])
+        if os.environ.get("TOCSIN_REWRITE_DOCS"):
+            page.locator(".map").screenshot(path=ROOT / "docs" / "images" / "map.png")
 
 
 @pytest.mark.xdist_group("kafka")

@@ -2,16 +2,12 @@
 
 import base64
 import json
-import re
-from pathlib import Path
 
 import pytest
 
 from tests.monitor.running import Site, Stream
-from tocsin.service.metrics import FAMILIES
 
 HOSTILE = '<script>alert("x")</script>\n\\'
-DOCS = Path(__file__).parents[2] / "docs"
 
 
 @pytest.fixture(scope="module")
@@ -92,8 +88,3 @@ def test_a_busy_port_gets_one_clear_message(site, tmp_path, cli):
     outcome = cli("run", other.config)
     assert (outcome.status, outcome.err.count("\n")) == (2, 1)
     assert f"cannot listen on {site.address}" in outcome.err
-
-
-def test_the_manual_lists_exactly_the_metrics_there_are():
-    listed = set(re.findall(r"^\| `(tocsin_\w+)", (DOCS / "metrics.md").read_text(), re.MULTILINE))
-    assert listed == {family.name for family in FAMILIES.values()}

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from tests.models.online.driving import cases_of, ratings_of, rows_of, stage
+from tests.models.online.driving import NO_PARENTS, cases_of, ratings_of, rows_of, stage
 from tocsin_models.online import incidents, pooled_tail
-from tocsin_models.online.causes import Causes
+from tocsin_models.online.causes import Causes, Relations
 from tocsin_models.online.rarity import Rarity
 from tocsin_models.online.records import RATE_DOWN, RATE_UP, REASONS
 
@@ -48,7 +48,8 @@ def explained(*observed):
         *((n + 1, x, 100) for n, x in enumerate(observed) if x > 100),
     ]
     cases = cases_of(*((row, RATE_UP, 50, 0, count, usual) for row, count, usual in changed))
-    reasons = stage(Causes, 4, keyed=True).reasons(rows, cases, ratings_of(*[2] * len(cases)))
+    ratings, related = ratings_of(*[2] * len(cases)), Relations(NO_PARENTS, np.zeros((1, 4)))
+    reasons = stage(Causes, 4, keyed=True).reasons(rows, cases, ratings, related)
     return [REASONS[reason] for reason in reasons]
 
 

@@ -4,24 +4,26 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from tests.models.online.driving import MONDAY, bins, stage
+from tests.models.online.driving import MONDAY, NO_PARENTS, bins, stage
 from tocsin_models.online.records import HOUR, MINUTE, Events
 from tocsin_models.online.series import Series
 
 
 def counted(series, times, slots, count, counts=()):
     spans = bins(count)
-    kinds = int, float, float, int  # of the columns that are left empty
+    kinds = int, float, float, float  # of the columns that are left empty
     columns = (
         times,
         slots.astype(np.int32),
         np.array(counts, float),
         *(np.zeros(0, kind) for kind in kinds),
+        np.zeros((0, 0), np.int32),
+        np.zeros(0, int),
     )
     for column in columns:
         column.flags.writeable = False
     bounds = np.searchsorted(times, np.append(spans["start"], spans["end"][-1]))
-    return series.count(spans, Events(*columns), bounds)
+    return series.count(spans, Events(*columns), bounds, NO_PARENTS)
 
 
 @pytest.mark.parametrize("weighted", [False, True])
@@ -46,7 +48,7 @@ def test_stamps_rounded_to_the_minute_are_spread_evenly_within_it():
     minutes = np.sort(np.random.default_rng(1).integers(0, 60 * 40, 4000))
     series, times = stage(Series), MONDAY + minutes * MINUTE
     counted(series, times, np.zeros(4000), 40)
-    series.review(40)
+    series.review(40, 1)
     places = counted(series, times, np.zeros(4000), 40).points["at"] * 60
     assert (places.astype(int) == minutes % 60).mean() > 0.9
     assert stats.kstest(places % 1, "uniform").pvalue > 0.01

@@ -56,4 +56,6 @@ def test_reaching_the_limit_on_clusters_gives_a_warning():
 
 def test_a_bayes_factor_finds_faint_clusters_that_the_bootstrap_misses():
     setting = SETTINGS[4][0]
-    assert right_count(setting, 12) >= right_count(setting, 12, selection="bootstrap") + 15
+    assert (
+        study.right_count(setting, 12) >= study.right_count(setting, 12, selection="bootstrap") + 15
+    )
