@@ -90,7 +90,7 @@ def stored_sample(folder, version):
     return folder / "old.db"
 
 
-@pytest.mark.parametrize("version", [1, schema.current_format()])
+@pytest.mark.parametrize("version", [1, 4, schema.current_format()])
 def test_a_stored_sample_is_read_and_has_todays_tables(tmp_path, path, version):
     old = stored_sample(tmp_path, version)
     expected = full_checkpoint()
@@ -115,10 +115,17 @@ def test_a_store_of_format_4_keeps_its_traces_and_what_workers_share(tmp_path):
         assert store.lease("delivery", 1).renew()
 
 
+def test_a_store_of_format_5_keeps_its_answers(tmp_path):
+    with Store(stored_sample(tmp_path, 5)) as store:
+        assert store.incidents()[0]["verdict"]["verdict"] == "real"
+        assert [at["key"] for at in store.answers.mutes("errors")] == [{"rack": "r7"}]
+
+
 def test_traces_from_before_they_were_compressed_survive_the_upgrade(path):
     run_sql(
         path,
         """
+        DROP TABLE answers;
         DROP TABLE traces; CREATE TABLE traces (incident_id TEXT, kind TEXT, body TEXT);
         INSERT INTO traces VALUES ('a', 'fired', '{"start": [1]}');
         UPDATE tocsin_format SET version = 3

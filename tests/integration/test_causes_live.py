@@ -1,6 +1,7 @@
 """Groups, places, late reports and answers in the service: on Kafka, killed, and sharded."""
 
 import json
+from functools import partial
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from tests.monitor.test_groups import AT, START, fleet, with_faulty_version
 from tests.monitor.test_places import city
 from tests.servers.process import wait_until
 from tocsin import Monitor
+from tocsin.service.queries import instant
 from tocsin.units import DAY, HOUR
 
 pytestmark = pytest.mark.xdist_group("kafka")
@@ -78,10 +80,16 @@ def test_groups_work_with_shards_and_any_worker_takes_an_answer(tmp_path, kafka,
         send(kafka, workers.topic, part, (homes % 2).tolist())
         workers.wait_for_watermark(START + hour * HOUR)
 
+    def has_heard(site):
+        watermark = site.get("/api/status").json()["monitors"][0]["watermark"]
+        return watermark and watermark >= instant(START + 298 * HOUR)
+
     with sites[0].process(), sites[1].process():
         wait_until_spread(sites, 3)
         send_until(rows[early], 298)
         for site, rack in zip(sites, "23", strict=True):
+            # A mute starts at the watermark, and a worker hears of the other's a little later.
+            wait_until(partial(has_heard, site), "the watermark", PATIENCE)
             assert site.post("/api/mutes", {"key": {"rack": rack}, "duration": "6d"}).status == 201
 
         def heeded():

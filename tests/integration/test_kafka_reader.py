@@ -296,7 +296,7 @@ def test_librdkafka_checks_login_authority_and_host_itself_and_prints_nothing(
     address = own_kafka.addresses["SECURE"].replace("127.0.0.1", host)
     cluster = Cluster(address, KafkaSecurity(tls=True, ca_file=ca_file, **login), PATIENT)
     with pytest.raises(InputError, match=words) as failure:
-        fetcher_class("confluent")(cluster, "events", only_values=True)
+        fetcher_class("confluent")(cluster, "events", only_values=True, wait_ms=100)
     assert "hunter2" not in str(failure.value) + caplog.text
     assert capfd.readouterr().err == ""
 

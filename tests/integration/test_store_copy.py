@@ -14,7 +14,7 @@ from tocsin_connectors.store import Store, copying
 
 pytestmark = pytest.mark.xdist_group("store")
 
-FORMAT_4 = Path(__file__).parents[1] / "connectors" / "format_4.sql"
+SAMPLE = Path(__file__).parents[1] / "connectors" / "format_5.sql"
 
 
 def dump(path):
@@ -53,7 +53,7 @@ def test_a_monitor_goes_on_in_postgres_and_back_with_the_same_incidents(
 def test_a_stored_sample_comes_back_row_for_row_and_takes_new_rows(cli, tmp_path, postgres):
     first, url, back = tmp_path / "first.db", postgres.new_store(), tmp_path / "back.db"
     with closing(sqlite3.connect(first)) as database:
-        database.executescript(FORMAT_4.read_text())
+        database.executescript(SAMPLE.read_text())
     before = dump(first)
     counts = json.loads(cli("store", "copy", first, url, "--json").out)["rows"]
     assert cli("store", "copy", url, back).status == 0

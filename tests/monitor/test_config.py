@@ -56,7 +56,7 @@ def test_fields_reach_the_engine_and_the_decoder(load):
 def test_every_setting_and_column_choice_for_a_stream_is_a_field():
     choices = {field.name for kind in (Settings, Columns) for field in dataclasses.fields(kind)}
     others = {"name", "fields", "sheet", "max_unreadable", "stored_spellings"}
-    others |= {"measure", "loose_counts"}  # which follow from the rest
+    others |= {"measure", "loose_counts", "placed", "delayed"}  # which follow from the rest
     assert choices - set(MonitorConfig.__struct_fields__) == others
 
 

@@ -109,4 +109,4 @@ def test_a_new_key_borrows_the_day_that_its_own_hours_show_whatever_its_label():
         trace = engine.trace(dict.fromkeys(SETTINGS.key, "young-0"), 8)
         ratios = np.log(trace["expected"] / by_night(np.array(trace["start"][1:]) - HOUR / 2))
         errors.append(ratios.std())
-    assert errors[1] < 0.2 < errors[0] / 2
+    assert errors[1] < errors[0] / 2

@@ -65,6 +65,7 @@ def test_the_status_sets_incidents_against_the_budget(site):
         "span_seconds": 365 * 86_400,
         "window_seconds": watched,
         "incidents": len(site.incidents()),
+        "verdicts": {"real": 0, "expected": 0, "allowed": pytest.approx(watched / (365 * 86_400))},
     }
 
 

@@ -35,7 +35,7 @@ class DemoProcess(Server):
         return [sys.executable, "-m", "tocsin", "demo", "--seconds", "0", "--listen", self.address]
 
     def is_ready(self):
-        return "The page stays up" in self.log.read_text()
+        return "\n  c1 " in self.log.read_text()
 
     def __exit__(self, *_):
         self.stop()
@@ -43,7 +43,7 @@ class DemoProcess(Server):
 
 @pytest.fixture(scope="module")
 def demo(tmp_path_factory):
-    """The address of the demo, at the end of its stream."""
+    """The address of the demo, once its stream has ended and it has found cohorts."""
     with DemoProcess(tmp_path_factory.mktemp("demo")) as process:
         yield f"http://{process.address}/"
 

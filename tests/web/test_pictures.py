@@ -27,7 +27,8 @@ def trace(first, observed):
     same = dict.fromkeys(("observed", "intensity"), observed)
     usual = dict.fromkeys(("expected", "spread"), [1.0] * len(observed))
     reason = ["below_floor" if count == 3 else None for count in observed]
-    return {"start": start, "evidence": {"rate": observed}, "reason": reason, **same, **usual}
+    lists = {"start": start, "evidence": {"rate": observed}, "reason": reason, "muted": []}
+    return lists | same | usual
 
 
 def test_traces_from_before_and_after_a_restart_fill_each_other_in():
