@@ -1,6 +1,7 @@
 """The tables, the format's version, and the steps from each version to the next.
 
 Only types that SQLite and PostgreSQL share. JSON is ASCII text; times are microseconds since 1970.
+Nothing is pickled.
 """
 
 import zlib
@@ -30,6 +31,8 @@ metadata = MetaData()
 
 tocsin_format = Table("tocsin_format", metadata, Column("version", Integer, nullable=False))
 
+# For one monitor and shard: JSON state, the arrays' types and shapes, a checksum, and the owner's
+# epoch.
 checkpoints = Table(
     "checkpoints",
     metadata,
@@ -42,6 +45,7 @@ checkpoints = Table(
     Column("arrays", Text, nullable=False),
 )
 
+# A piece of an array, compressed with LZ4, and its SHA-256 cut to 16 bytes.
 chunks = Table(
     "chunks",
     metadata,
@@ -53,6 +57,7 @@ chunks = Table(
     Column("data", LargeBinary, nullable=False),
 )
 
+# An incident as JSON.
 incidents = Table(
     "incidents",
     metadata,
@@ -67,6 +72,8 @@ incidents = Table(
     Index("incidents_by_monitor", "monitor", "resolved_at"),
 )
 
+# For the page: the bins of an incident's key as JSON compressed with zlib, as they stood when it
+# fired, was last updated or was resolved.
 traces = Table(
     "traces",
     metadata,
@@ -75,6 +82,8 @@ traces = Table(
     Column("data", LargeBinary, nullable=False),  # JSON, compressed with zlib
 )
 
+# A message for one destination. Its `status` is `pending`, `delivered`, `refused`, or `standing`
+# while Alertmanager is reminded of it.
 outbox = Table(
     "outbox",
     metadata,
@@ -94,6 +103,7 @@ outbox = Table(
     Index("outbox_by_status", "status", "destination", "incident_id", "number"),
 )
 
+# Events as an Arrow IPC stream compressed with zstd, their range of time and a checksum.
 history = Table(
     "history",
     metadata,
@@ -107,6 +117,7 @@ history = Table(
     Index("history_by_time", "monitor", "last_time", "first_time"),
 )
 
+# A message that was set aside, with its reason, partition and offset.
 rejects = Table(
     "rejects",
     metadata,
@@ -121,6 +132,7 @@ rejects = Table(
     Index("rejects_by_reason", "monitor", "reason", "number"),
 )
 
+# A monitor's named piece of JSON, with a version that counts its saves.
 documents = Table(
     "documents",
     metadata,
@@ -131,6 +143,7 @@ documents = Table(
     Column("body", Text, nullable=False),
 )
 
+# A shard's epoch, which rises with each claim. A checkpoint of an earlier one is refused.
 owners = Table(
     "owners",
     metadata,
@@ -139,6 +152,7 @@ owners = Table(
     Column("epoch", BigInteger, nullable=False),
 )
 
+# A shard's counts and health as JSON, for the other workers.
 reports = Table(
     "reports",
     metadata,
@@ -148,6 +162,8 @@ reports = Table(
     Column("body", Text, nullable=False),
 )
 
+# A shard's part of the total in one bin, until the total has committed that bin. An exposure has a
+# row of its own, under the negative of the shard's number.
 tallies = Table(
     "tallies",
     metadata,
@@ -157,6 +173,7 @@ tallies = Table(
     Column("events", Double),
 )
 
+# Which worker has a job, such as delivery, and until when by the database's clock.
 leases = Table(
     "leases",
     metadata,
@@ -165,7 +182,7 @@ leases = Table(
     Column("expires_at", BigInteger, nullable=False),
 )
 
-
+# What people have said: it may come through any worker, so no checkpoint holds it.
 answers = Table(
     "answers",
     metadata,
@@ -204,7 +221,8 @@ MIGRATIONS: list[Callable[[Connection], None]] = [
     _compress_traces,
     answers.create,
 ]
-"""The first takes format 1 to format 2, and so on. To change a table, append a step."""
+"""The first takes format 1 to format 2, and so on. To change a table, append a step,
+and add a sample beside tests/connectors/format_5.sql."""
 
 
 def current_format() -> int:

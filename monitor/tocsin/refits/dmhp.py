@@ -1,4 +1,13 @@
-"""Cohorts by how events set each other off."""
+"""Cohorts by how events set each other off.
+
+DMHP sees events as the Hawkes detector does. It has the detector's two kernels, with mean lags of a
+fifth of a bin and of two bins, and a third of 20 bins that takes up drifting levels. Rounding of
+stamps is undone, time follows the fleet's daily and weekly rhythm, and a key's incidents are cut
+out. Beyond 16 types, the rarest are merged.
+
+The mixture only sorts the keys. Each cohort's branching is then fitted to its members alone, with a
+level for every key. A weight within 2.5 standard errors of zero is dropped.
+"""
 
 from concurrent.futures import Executor
 from dataclasses import replace

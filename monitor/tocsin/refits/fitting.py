@@ -1,4 +1,11 @@
-"""One refit: a trial against the old model, the fit itself, and its cohorts."""
+"""One refit: a trial against the old model, the fit itself, and its cohorts.
+
+The held-out events are the later half of those since the old model's window, and at most a fifth of
+the window. A trial model is fitted without them, and both models predict them from each key's past.
+The trial loses if its log-likelihood is lower by more than 5 and by more than two standard errors,
+taken over ten groups of keys. Otherwise the model is fitted to the whole window. There is no trial
+without new events, or after a change of config.
+"""
 
 import math
 import warnings

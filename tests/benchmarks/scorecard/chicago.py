@@ -52,13 +52,11 @@ def report(run):
             of all days) and {sum(onset.weekday() >= 5 for onset in onsets)} on a Saturday or Sunday
             (two sevenths).
         """),
-        table(header, [_row(each, days, districts.to_numpy()) for each in incidents]),
         prose(NOTICE),
     ]
     if run.verbose:
-        parts.append(
-            "\n".join(f"- {each.key}: {each.summary} ({each.resolution})" for each in incidents)
-        )
+        rows = [_row(each, days, districts.to_numpy()) for each in incidents]
+        parts += [prose(OTHER_YEARS), table(header, rows)]
     return "\n\n".join(parts)
 
 
@@ -92,9 +90,11 @@ def _row(incident, days, districts):
 METHOD = """
     {events:,} aggravated assaults from 2010 to 2019, from the City of Chicago by way of Ashby's
     crimemappingdata, keyed by district, in daily bins of local time, with a budget of 1/365d. There
-    are no labels. Summers and weekends are busier every year, and should not be incidents. As a
-    check that owes nothing to Tocsin's baseline, "Other years" is the count from onset to firing
-    over the mean count for the same weekdays and season in up to two years either side.
+    are no labels. Summers and weekends are busier every year, and should not be incidents.
+"""
+OTHER_YEARS = """
+    As a check that owes nothing to Tocsin's baseline, "Other years" is the count from onset to
+    firing over the mean count for the same weekdays and season in up to two years either side.
 """
 NOTICE = """
     The City of Chicago requires this notice: "This site provides applications using data that has
