@@ -20,7 +20,7 @@ from tocsin_connectors.batch import EventBatch
 from tocsin_models.fleet import Fleet, Plant, Simulation, plant_each, surge
 
 NAMES = ("newcomers",)
-SEEDS, BUDGET, OLD, NEW, ARRIVAL = 8, "1/1d", 25, 15, 14 * 24
+SEEDS, BUDGET, OLD, NEW, ARRIVAL = 24, "1/1d", 25, 15, 14 * 24
 FLEET = Fleet(keys=OLD + NEW, bins=ARRIVAL + 72, median_rate=3, rate_spread=0.3, daily=1.0)
 GROUPS = ((0.0, 0), (0.3, 8), (0.6, 16))  # the branching, and the hours by which the day is shifted
 CONFIG = RefitConfig(model="dmhp", window="4d", max_clusters=4)

@@ -20,6 +20,8 @@ _MOST_EVENTS = 30.0  # that a loan counts as, in each phase of the day
 _BLOCKS = 24.0  # that a borrowed dispersion counts as
 _GAIN = 40.0  # information, which gives the day's gain to a sixth
 _FOR_LABEL, _CLEAR = 1.5, 2.5  # nats: for the refit's cohort, and by which the best must lead
+# Nats behind the best. A few calm hours say little, and too narrow a law gives false alarms.
+_RULED_OUT = 4.0
 _MISFIT = 2.0  # times the deviance that chance gives, beyond which a day is not the key's
 
 
@@ -64,7 +66,7 @@ def borrow(series: Records, pooled: Record, pool: Records, cohorts: Ints, ages: 
     exposures = np.where(recording, pool["outlier"][at], implied) / base
     events = series["level_events"][slots, None] / (counts.sum(axis=1, keepdims=True) + 1e-12)
     counts *= np.where(recording, 1.0, np.maximum(events, 1))
-    choices = _choose(loans, counts, exposures, cohorts[slots])
+    choices, widest = _choose(loans, counts, exposures, cohorts[slots])
     for number, loan in enumerate(loans):
         own = choices == number
         factors = loan.day / base[own] * shape[own].mean(axis=1, keepdims=True)
@@ -75,7 +77,9 @@ def borrow(series: Records, pooled: Record, pool: Records, cohorts: Ints, ages: 
         pool["factor"][at[own]], pool["outlier"][at[own]] = factors, 0
         pool["evidence"][at[own]] = 1 / max(loan.differ, 1 / _MOST_EVENTS)
         pool["moved"][at[own]] = min(loan.differ, 1)
-        _take_up(series, slots[own], loan, ages[slots[own]] < _LENDER_DAYS)
+        _take_up_day(series, slots[own])
+        new = (choices >= 0) & (widest == number) & (ages[slots] < _LENDER_DAYS)
+        _take_up_dispersion(series, slots[new], loan)
 
 
 def _loan(cohort: int, lenders: Records, phases: Records, base: Floats) -> _Loan:
@@ -88,8 +92,10 @@ def _loan(cohort: int, lenders: Records, phases: Records, base: Floats) -> _Loan
     return _Loan(cohort, day, float(differ), np.median(lenders["dispersion"], axis=0), blocks)
 
 
-def _choose(loans: list[_Loan], counts: Floats, exposures: Floats, labels: Ints) -> Ints:
-    """For each key the number of its loan, or -1."""
+def _choose(
+    loans: list[_Loan], counts: Floats, exposures: Floats, labels: Ints
+) -> tuple[Ints, Ints]:
+    """For each key the loan of its day, or -1; and the widest loan that is not ruled out."""
     deviances = np.empty((len(loans), len(counts)))
     for number, loan in enumerate(loans):
         expected = exposures * loan.day + 1e-12
@@ -103,16 +109,19 @@ def _choose(loans: list[_Loan], counts: Floats, exposures: Floats, labels: Ints)
     best, ranked = scores.argmax(axis=0), np.sort(scores, axis=0)
     clear = ranked[-1] - (ranked[-2] if len(loans) > 1 else -np.inf) >= _CLEAR
     fits = 2 * (deviances / noise)[best, np.arange(len(best))] <= _MISFIT * freedom
-    return np.where(clear & fits & (freedom >= counts.shape[1] / 4), best, -1)
+    widest = np.where(ranked[-1] - scores < _RULED_OUT, noise, 0).argmax(axis=0)
+    return np.where(clear & fits & (freedom >= counts.shape[1] / 4), best, -1), widest
 
 
-def _take_up(series: Records, slots: Ints, loan: _Loan, new: Records) -> None:
+def _take_up_day(series: Records, slots: Ints) -> None:
     days = series["rhythms"][:, BY_HOUR]
     days["recording"][slots], days["phase"][slots], days["expected"][slots] = False, -1, 0
     days["gain_sums"][slots], series["has_borrowed"][slots] = _GAIN, True
     series["gain"][slots, RHYTHM_GAINS - MEDIUM_GAIN + BY_HOUR] = 1
-    # A new key's errors so far are mostly those of a forecast that it did not yet have.
-    slots = slots[new]
+
+
+def _take_up_dispersion(series: Records, slots: Ints, loan: _Loan) -> None:
+    """A new key's errors so far are mostly those of a forecast that it did not yet have."""
     series["own_dispersion"][slots] = series["dispersion"][slots] = loan.dispersion
     series["blocks_seen"][slots] = loan.blocks
     for name in ("medium", "short", "drift", "shift", "block", "tracker_sums"):
