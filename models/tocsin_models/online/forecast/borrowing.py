@@ -19,9 +19,7 @@ _LENDER_DAYS = 4  # a key has shown its day by then, as far as its events allow
 _MOST_EVENTS = 30.0  # that a loan counts as, in each phase of the day
 _BLOCKS = 24.0  # that a borrowed dispersion counts as
 _GAIN = 40.0  # information, which gives the day's gain to a sixth
-_FOR_LABEL, _CLEAR = 1.5, 2.5  # nats: for the refit's cohort, and by which the best must lead
-# Nats behind the best. A few calm hours say little, and too narrow a law gives false alarms.
-_RULED_OUT = 4.0
+_FOR_LABEL, _CLEAR = 1.5, 4.0  # nats: for the refit's cohort, and by which the best must lead
 _MISFIT = 2.0  # times the deviance that chance gives, beyond which a day is not the key's
 
 
@@ -66,7 +64,7 @@ def borrow(series: Records, pooled: Record, pool: Records, cohorts: Ints, ages: 
     exposures = np.where(recording, pool["outlier"][at], implied) / base
     events = series["level_events"][slots, None] / (counts.sum(axis=1, keepdims=True) + 1e-12)
     counts *= np.where(recording, 1.0, np.maximum(events, 1))
-    choices, widest = _choose(loans, counts, exposures, cohorts[slots])
+    choices = _choose(loans, counts, exposures, cohorts[slots])
     for number, loan in enumerate(loans):
         own = choices == number
         factors = loan.day / base[own] * shape[own].mean(axis=1, keepdims=True)
@@ -78,8 +76,7 @@ def borrow(series: Records, pooled: Record, pool: Records, cohorts: Ints, ages: 
         pool["evidence"][at[own]] = 1 / max(loan.differ, 1 / _MOST_EVENTS)
         pool["moved"][at[own]] = min(loan.differ, 1)
         _take_up_day(series, slots[own])
-        new = (choices >= 0) & (widest == number) & (ages[slots] < _LENDER_DAYS)
-        _take_up_dispersion(series, slots[new], loan)
+        _take_up_dispersion(series, slots[own & (ages[slots] < _LENDER_DAYS)], loan)
 
 
 def _loan(cohort: int, lenders: Records, phases: Records, base: Floats) -> _Loan:
@@ -92,25 +89,26 @@ def _loan(cohort: int, lenders: Records, phases: Records, base: Floats) -> _Loan
     return _Loan(cohort, day, float(differ), np.median(lenders["dispersion"], axis=0), blocks)
 
 
-def _choose(
-    loans: list[_Loan], counts: Floats, exposures: Floats, labels: Ints
-) -> tuple[Ints, Ints]:
-    """For each key the loan of its day, or -1; and the widest loan that is not ruled out."""
-    deviances = np.empty((len(loans), len(counts)))
-    for number, loan in enumerate(loans):
+def _choose(loans: list[_Loan], counts: Floats, exposures: Floats, labels: Ints) -> Ints:
+    """For each key the number of its loan, or -1."""
+    from scipy.special import gammaln  # Slow to import, and only refits lead here.
+
+    scores, deviances = np.empty((2, len(loans), len(counts)))
+    noise = np.array([max(loan.dispersion[0], 1.01) for loan in loans])[:, None]
+    for number, (loan, (wide,)) in enumerate(zip(loans, noise, strict=True)):
         expected = exposures * loan.day + 1e-12
-        expected *= (counts.sum(axis=1) / expected.sum(axis=1))[:, None]
-        deviances[number] = (counts * np.log((counts + 1e-12) / (expected + 1e-12))).sum(axis=1)
-    noise = np.array([max(loan.dispersion[0], 1) for loan in loans])[:, None]
+        expected *= ((counts.sum(axis=1) + 1e-12) / expected.sum(axis=1))[:, None]
+        deviances[number] = (counts * np.log((counts + 1e-12) / expected)).sum(axis=1)
+        # The negative binomial in full: on sparse counts a quasi-likelihood favours the calm.
+        size = expected / (wide - 1)
+        terms = gammaln(counts + size) - gammaln(size) + counts * np.log1p(-1 / wide)
+        scores[number] = (terms - size * np.log(wide)).sum(axis=1)
     freedom = np.count_nonzero(exposures, axis=1) - 1
-    # A quasi-likelihood: a wider law fits anything better, and pays for that.
-    scores = -deviances / noise - freedom * np.log(noise) / 2
     scores += _FOR_LABEL * (labels == np.array([loan.cohort for loan in loans])[:, None])
     best, ranked = scores.argmax(axis=0), np.sort(scores, axis=0)
     clear = ranked[-1] - (ranked[-2] if len(loans) > 1 else -np.inf) >= _CLEAR
     fits = 2 * (deviances / noise)[best, np.arange(len(best))] <= _MISFIT * freedom
-    widest = np.where(ranked[-1] - scores < _RULED_OUT, noise, 0).argmax(axis=0)
-    return np.where(clear & fits & (freedom >= counts.shape[1] / 4), best, -1), widest
+    return np.where(clear & fits & (freedom >= counts.shape[1] / 4), best, -1)
 
 
 def _take_up_day(series: Records, slots: Ints) -> None:
