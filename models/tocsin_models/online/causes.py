@@ -33,9 +33,10 @@ from tocsin_models.online.records import (
     UP,
     Record,
     Records,
+    Rules,
     layout,
 )
-from tocsin_models.online.stage import Stage
+from tocsin_models.online.stage import Arrays, Stage, grown
 
 _MOST = 0.6  # of an excess
 _FAR_MORE = 2.5  # times the relative change of the whole
@@ -45,6 +46,7 @@ _BY_CHANCE = 4.5  # the score of three standard deviations
 _NEARLY_ALL = 0.9  # of a group's usual count, with which a member is as good as the group
 _OUTGROWS = 5.0  # times the excess of a leading area, at twice its score: that is a new cause
 _LEADING_AREAS = 64
+_BLOCK = 64  # slots, which a search passes over if none has changed of late
 
 _CHANGE = layout(
     [
@@ -95,11 +97,23 @@ class Causes(Stage):
         ]
     )
 
+    def __init__(self, rules: Rules, saved: Arrays | None = None) -> None:
+        super().__init__(rules, saved)
+        ends = self.series["changes"]["end"].max(axis=1)
+        self._latest = np.maximum.reduceat(ends, np.arange(0, len(ends), _BLOCK))
+        """For each block, a bin after which no change in it ends."""
+
+    def reserve(self, slots: int, room: int) -> None:
+        super().reserve(slots, room)
+        if len(self._latest) * _BLOCK < len(self._series):
+            self._latest = grown(self._latest, len(self._series) // _BLOCK + 1)
+
     def reasons(self, rows: Rows, cases: Records, ratings: Records, related: Relations) -> Records:
         """For each case, why another series answers for it, or `NO_REASON`."""
         reasons = np.zeros(len(cases), np.int8)
         if self.slots > 1 and len(cases):
-            _explain(self.series, self._shared, related, rows.rows, cases, ratings, reasons)
+            state = self.series, self._shared, self._latest
+            _explain(state, related, rows.rows, cases, ratings, reasons)
         return reasons
 
 
@@ -163,15 +177,18 @@ def _claims(change: Record, case: Record, now: int) -> bool:
 
 
 @piece
-def _total_is_explained(series: Records, shared: Record, direction: int) -> bool:
+def _total_is_explained(series: Records, shared: Record, latest: Records, direction: int) -> bool:
     total, explained = series[TOTAL].changes[direction], shared.explained
     explained[:] = 0.0
-    for state in series[1:]:
-        part = state.changes[direction]
-        if state.tier == AREA:
-            explained[AREA] = max(explained[AREA], _held(part, total) * part.alarmed)
-        elif (state.tier == KEY or part.alarmed) and _stands_out(part, total, state.tier != KEY):
-            explained[state.tier] += _held(part, total)
+    for block in range(len(latest)):
+        if latest[block] == 0 or latest[block] + _LINGERS <= total.onset:
+            continue
+        for state in series[max(block * _BLOCK, 1) : (block + 1) * _BLOCK]:
+            part, tier = state.changes[direction], state.tier
+            if tier == AREA:
+                explained[AREA] = max(explained[AREA], _held(part, total) * part.alarmed)
+            elif (tier == KEY or part.alarmed) and _stands_out(part, total, tier != KEY):
+                explained[tier] += _held(part, total)
     for held in explained:  # noqa: SIM110 (numba compiles no generators)
         if held > total.excess / 2:
             return True
@@ -273,21 +290,21 @@ def _settle_areas(
 
 @whole
 def _explain(
-    series: Records,
-    shared: Records,
+    state: tuple[Records, Records, Records],
     related: Relations,
     rows: Records,
     cases: Records,
     ratings: Records,
     reasons: Records,
 ) -> None:
-    first = 0
+    (series, shared, latest), first = state, 0
     while first < len(cases):
         now, stop = rows[cases[first].row].bin, first
         while stop < len(cases) and rows[cases[stop].row].bin <= now:
             row, case, alarmed = rows[cases[stop].row], cases[stop], ratings[stop].strength >= 1
             if row.slot != TOTAL and (case.score >= _CLEAR or alarmed):
                 series[row.slot].tier = row.tier
+                latest[row.slot // _BLOCK] = max(latest[row.slot // _BLOCK], row.bin + 1)
                 _note(series[row.slot].changes[int(case.channel == RATE_DOWN)], case, row, alarmed)
             reasons[stop] = -1 if alarmed and row.tier == AREA else NO_REASON
             stop += 1
@@ -301,7 +318,7 @@ def _explain(
                 if row.slot == TOTAL:
                     change.excess = 0.0
                     _note(change, case, row, True)
-                    explained = _total_is_explained(series, shared[0], direction)
+                    explained = _total_is_explained(series, shared[0], latest, direction)
                 else:
                     explained = _group_is_explained(
                         series, shared[0], related.parents, row.slot, direction

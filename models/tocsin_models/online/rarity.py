@@ -134,9 +134,8 @@ class Rarity(Stage):
         parts = [total, *(1 - total / 2 - TOTAL_SHARE / 2) * tiers / (tiers.sum() or 1)]
         allowed = np.outer(parts, shares * together / shares.sum())[:, None] / rules.budget_bins
         allowed = allowed * np.array([(1, 1), *[_POOL_FACTORS] * len(tiers)])[..., None]
-        rough = np.count_nonzero(
-            self._series["pasts"]["has_been_rough"][:, 0] & (self._series["tier"] == KEY)
-        )
+        slots = np.flatnonzero(self._series["pasts"]["has_been_rough"][:, 0])
+        rough = np.count_nonzero(self._series["tier"][slots] == KEY)
         beyond_chance = max((rough - 1) / keys - _ROUGH_BY_CHANCE, 0.0)
         allowed[1, 0] /= min(1 + _ROUGH_WEIGHT * beyond_chance, _MOST_GIVEN_UP)
         if refit or (tails["allowed"] != allowed).any():

@@ -21,7 +21,9 @@ def first_seen(hashes: Hashes, rows: Ints, bounds: Ints) -> tuple[Ints, Ints]:
     bounds[i + 1].
     """
     bins = np.searchsorted(bounds, rows, side="right") - 1
-    distinct, places, inverse = np.unique(hashes, return_index=True, return_inverse=True)
+    encoded = pa.array(hashes).dictionary_encode()  # It numbers them as they come, without a sort.
+    distinct, inverse = encoded.dictionary.to_numpy(), encoded.indices.to_numpy()
+    places = np.flatnonzero(np.diff(np.maximum.accumulate(inverse), prepend=-1))
     first_bins = bins[places]
     sizes = np.bincount(inverse[bins == first_bins[inverse]], minlength=len(distinct))
     order = np.lexsort((distinct, -sizes, first_bins))
