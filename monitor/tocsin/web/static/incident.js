@@ -115,7 +115,7 @@ function incidentList(incidents, setting, named = false) {
       el(
         ".rarity",
         el("span", standing(incident)),
-        el("span.muted", "by chance", el("span.roomy", wasCritical)),
+        el("span.muted", incident.rank ? "by size" : "by chance", el("span.roomy", wasCritical)),
       ),
     );
   };

@@ -54,7 +54,7 @@ async function overview(status) {
 
 function quietRemark(monitors) {
   const blind = monitors.filter((monitor) => monitor.state !== "watching");
-  if (!blind.length) return "Every monitor is watching, and none has evidence enough to fire.";
+  if (!blind.length) return "Every monitor is watching, and has nothing new to report.";
   const states = blind.map((monitor) => `${monitor.name}: ${stateOf(monitor)[1].toLowerCase()}`);
   return `That is no all-clear, since not every monitor is watching (${states.join("; ")}).`;
 }
